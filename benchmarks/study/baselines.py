@@ -15,7 +15,7 @@ from sklearn.linear_model import LassoLars, OrthogonalMatchingPursuit
 from benchmarks.study.estimate import Estimate
 from benchmarks.study.trials import AIM_HALF_KM, PATTERN, WIDTH_DEG, Trial, grid_ecef_m
 from streamrm.arrays import Floats
-from streamrm.estimation.patterns import gain
+from streamrm.estimation.model.patterns import gain
 from streamrm.estimation.snapshot_problem import SnapshotBeam
 from streamrm.sky.geometry import body_frame, look_directions
 

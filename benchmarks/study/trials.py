@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.patterns import PATTERNS, footprint
+from streamrm.estimation.model.patterns import PATTERNS, footprint
 from streamrm.estimation.snapshot_problem import SnapshotBeam
 from streamrm.sky.geometry import MEAN_RADIUS_M, to_ecef_m
 

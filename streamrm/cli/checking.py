@@ -14,7 +14,7 @@ from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.config.section import Section
 from streamrm.errors import InputError
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, is_inside, measure_density
 from streamrm.reports.outcomes import shown
 from streamrm.reports.records import Feed, Station, WatchPoint

@@ -15,7 +15,7 @@ from streamrm.cli.replay_summary import Summary
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.pipeline.replay import Submit, replay, windows_of
 from streamrm.pipeline.step import StepResult, load_kernels
 from streamrm.radiomap.update import encode_update

@@ -19,7 +19,7 @@ _Root = TypeVar("_Root")
 
 # Safe as one level of an MQTT topic, inside a Redis hash tag, in a route and as a file name.
 FEED_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}")
-# This layer cannot import estimation.patterns; a test keeps the two in step.
+# This layer cannot import estimation.model.patterns; a test keeps the two in step.
 PATTERN_NAMES = ("auto", "airy", "array", "s1528", "sinc2", "wide")
 _QUOTED = r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*"""  # or a comment
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_NESTING}}}")

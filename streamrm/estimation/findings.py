@@ -1,11 +1,12 @@
 """What an estimator concludes about one window."""
 
-from dataclasses import dataclass, field
+import dataclasses
 from typing import Literal
 
 import msgspec
 
 from streamrm.arrays import Floats
+from streamrm.estimation.model.field import Field
 
 Status = Literal["ok", "too_few_stations", "no_satellites", "failed"]
 Start = Literal["warm", "cold"]
@@ -17,6 +18,17 @@ class Alternative(msgspec.Struct, frozen=True):
     name: str = ""
 
 
+class Shape(msgspec.Struct, frozen=True, kw_only=True):
+    """A beam's fitted form. The map needs no more of the beam than this, its centre, peak and pattern."""
+
+    origin_ecef_m: tuple[float, float, float]  # where it comes from: no listed satellite need be there
+    matrix: tuple[float, float, float, float]  # by rows: from the pattern's two offsets to half-widths
+    keystone: tuple[float, float] = (0.0, 0.0)  # the offsets are divided by 1 + this · the offsets
+    taper: float = 0.0  # 0: a uniformly lit aperture; 1: a Gaussian beam
+    side_lobes: float = 0.0  # the height, over the peak, of a skirt that fills the nulls
+    range_exponent: float = 0.0  # power falls as this power of the range
+
+
 class Beam(msgspec.Struct, frozen=True, kw_only=True):
     """One beam, with all that is needed to evaluate it anywhere."""
 
@@ -24,6 +36,7 @@ class Beam(msgspec.Struct, frozen=True, kw_only=True):
     norad_id: int
     name: str
     probability: float  # that the beam exists and is this satellite's
+    unlisted_probability: float = 0.0  # that it exists and its satellite is not in the catalogue
     alternatives: tuple[Alternative, ...] = ()
     lat_deg: float
     lon_deg: float
@@ -38,6 +51,21 @@ class Beam(msgspec.Struct, frozen=True, kw_only=True):
     # Row-major 4 x 4, of the centre's shift east and north (km), the width (degrees) and the peak (dB).
     covariance: tuple[float, ...] = ()
     elevation_exponent: float = 0.0  # `wide` only: power goes as sin(elevation)^exponent / range²
+    shape: Shape | None = None  # None: round and untapered, from `satellite_ecef_m`
+
+
+class Transmitter(msgspec.Struct, frozen=True, kw_only=True):
+    """A source on or near the ground, whose power falls as a power of the distance."""
+
+    track: str  # no beam has the same
+    lat_deg: float
+    lon_deg: float
+    error_km: float  # the radius that holds it 19 times in 20
+    probability: float  # that it exists and is on the ground
+    peak_dbm: float  # at its own place
+    exponent: float  # power goes as (1 + distance² / core²) to minus half this power
+    core_km: float
+    age_s: float = 0.0
 
 
 class Suspect(msgspec.Struct, frozen=True):
@@ -45,13 +73,17 @@ class Suspect(msgspec.Struct, frozen=True):
     reason: Literal["stuck", "hot", "deaf", "bursts", "silent"]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Findings:
     status: Status
     start: Start
     beams: tuple[Beam, ...] = ()
+    transmitters: tuple[Transmitter, ...] = ()
+    field: Field | None = None  # None: the sources explain all that is correlated in space
+    floor_uncertain: bool = False  # too few stations have been dark to tell the floor from signal
     suspects: tuple[Suspect, ...] = ()
     residual_db: float | None = None  # root mean square, over the sound stations
     noise_db: float | None = None
     floor_dbm: float | None = None  # the typical station's
-    sound_ecef_m: Floats | None = field(default=None, repr=False)  # the stations that the map rests on
+    # The stations that the map rests on.
+    sound_ecef_m: Floats | None = dataclasses.field(default=None, repr=False)

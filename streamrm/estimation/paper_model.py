@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.patterns import gain
+from streamrm.estimation.model.patterns import gain
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
 from streamrm.sky import geometry
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.compiled.records import TABLE_STEPS
-from streamrm.estimation.patterns import Layout, Pattern
+from streamrm.estimation.model.patterns import Layout, Pattern
 from streamrm.sky.geometry import body_frame, ground_point_ecef_m, unit
 
 NEPERS_PER_DB = float(np.log(10) / 10)

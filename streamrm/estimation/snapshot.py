@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
-from streamrm.estimation.patterns import footprint, pattern_named
+from streamrm.estimation.model.patterns import footprint, pattern_named
 from streamrm.estimation.snapshot_problem import Noise, SnapshotBeam, SnapshotProblem
 from streamrm.sky.geometry import length, visible
 

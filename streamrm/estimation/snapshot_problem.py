@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from streamrm.arrays import Floats
-from streamrm.estimation.patterns import Pattern
+from streamrm.estimation.model.patterns import Pattern
 
 Noise = Literal["additive", "db"]
 

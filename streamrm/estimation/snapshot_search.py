@@ -10,7 +10,7 @@ from streamrm.estimation.compiled.candidates import Rules, held_still, power_of,
 from streamrm.estimation.compiled.records import BEAM, FLOOR, FOREVER_S, PEAK, WIDTH, Effort, Fit, Problem
 from streamrm.estimation.compiled.search import score, search
 from streamrm.estimation.compiled.solver import solve
-from streamrm.estimation.patterns import PATTERNS
+from streamrm.estimation.model.patterns import PATTERNS
 from streamrm.estimation.problems import (
     FIXED,
     NEPERS_PER_DB,

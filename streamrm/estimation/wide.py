@@ -5,7 +5,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamrm.estimation.findings import Beam, Findings
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.wide_history import Episode, Trace, current_episode, remember, typical_levels
 from streamrm.estimation.wide_naming import Pass, name_passes
 from streamrm.estimation.wide_paths import REFERENCE_RANGE_M, Sighting, footprint_radius_rad

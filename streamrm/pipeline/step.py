@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 import streamrm
 from streamrm.estimation.findings import Findings
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.snapshot_search import load_compiled
 from streamrm.estimation.tracking.tracker import track_beams
 from streamrm.estimation.wide import track_passes

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from streamrm.arrays import Bools, Floats
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Beam
-from streamrm.estimation.patterns import WIDE, footprint, pattern_named
+from streamrm.estimation.model.patterns import WIDE, footprint, pattern_named
 from streamrm.radiomap.update import Update
 from streamrm.sky.geometry import body_frame, elevation_deg, length, to_ecef_m
 

@@ -14,7 +14,7 @@ from shapely.affinity import translate
 
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Beam
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.radiomap.hotspot import Outline
 from streamrm.radiomap.map import RadioMap, beam_power_mw
 from streamrm.radiomap.update import Update

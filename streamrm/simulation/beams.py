@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import jv
 
 from streamrm.arrays import Floats, Ints
-from streamrm.estimation.patterns import PATTERNS, Layout, Pattern, footprint
+from streamrm.estimation.model.patterns import PATTERNS, Layout, Pattern, footprint
 from streamrm.simulation.truth import TrueBeam
 from streamrm.sky.geometry import (
     body_frame,

@@ -2,7 +2,7 @@ import pytest
 
 from streamrm.config.load import PATTERN_NAMES, load_config
 from streamrm.errors import InputError
-from streamrm.estimation.patterns import PATTERNS, WIDE
+from streamrm.estimation.model.patterns import PATTERNS, WIDE
 
 CLEAN = """\
 # Zürich

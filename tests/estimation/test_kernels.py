@@ -17,7 +17,7 @@ from streamrm.estimation.compiled.records import (
     Problem,
 )
 from streamrm.estimation.compiled.solver import solve
-from streamrm.estimation.patterns import PATTERNS, footprint, gain
+from streamrm.estimation.model.patterns import PATTERNS, footprint, gain
 from streamrm.estimation.problems import log_half_width, off_plane_ecef_m, plane_at_km, profile_table
 from streamrm.estimation.tracking.calibration import prior_losses, report_losses, with_floor
 from streamrm.estimation.tracking.motion import carried_centre_km

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.study.trials import place_ecef_m
 from streamrm import estimate_snapshot
-from streamrm.estimation.patterns import PATTERNS, footprint
+from streamrm.estimation.model.patterns import PATTERNS, footprint
 from streamrm.sky.geometry import length
 
 STATIONS = place_ecef_m(*np.random.default_rng(1).uniform(-150, 150, (2, 300)))

@@ -3,7 +3,7 @@ import pytest
 
 import streamrm
 from benchmarks.study.trials import Point, draw_noise, draw_trial
-from streamrm.estimation.patterns import PATTERNS, footprint
+from streamrm.estimation.model.patterns import PATTERNS, footprint
 
 
 def estimate(trial, **options):

@@ -10,7 +10,7 @@ from scipy.special import j1
 from skyfield.api import EarthSatellite, load, wgs84
 
 from streamrm.errors import InputError
-from streamrm.estimation.patterns import PATTERNS, footprint
+from streamrm.estimation.model.patterns import PATTERNS, footprint
 from streamrm.simulation.scenario import DEMO, load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.sky.geometry import elevation_deg, length, look_directions, to_ecef_m

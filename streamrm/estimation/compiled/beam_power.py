@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.compiled.jit import kernel, leaf
 from streamrm.estimation.compiled.records import (
     EAST,
     FLIGHT_FIXED,
@@ -17,8 +16,9 @@ from streamrm.estimation.compiled.records import (
     Beams,
     Problem,
 )
-from streamrm.estimation.compiled.scalars import Vector, along, atan2, body_axes, dot, plus, scaled, vector
-from streamrm.estimation.patterns import Layout
+from streamrm.estimation.kernels.jit import kernel, leaf
+from streamrm.estimation.kernels.scalars import Vector, along, atan2, body_axes, dot, plus, scaled, vector
+from streamrm.estimation.model.patterns import Layout
 from streamrm.sky.geometry import EQUATOR_RADIUS_M, MEAN_RADIUS_M, POLAR_RADIUS_M
 
 _ROUND, _ANGLES = int(Layout.ROUND), int(Layout.ANGLES)

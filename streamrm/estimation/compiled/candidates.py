@@ -7,7 +7,6 @@ import numpy as np
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.compiled.beam_power import ground_km, jacobian
-from streamrm.estimation.compiled.jit import inner, kernel, leaf
 from streamrm.estimation.compiled.records import (
     BEAM,
     EAST,
@@ -21,8 +20,9 @@ from streamrm.estimation.compiled.records import (
     Others,
     Problem,
 )
-from streamrm.estimation.compiled.scalars import dot, plus, vector
 from streamrm.estimation.compiled.solver import solve
+from streamrm.estimation.kernels.jit import inner, kernel, leaf
+from streamrm.estimation.kernels.scalars import dot, plus, vector
 
 _PRICE_PER_DEG_BELOW_MASK = 0.7
 _MOST_BELOW_MASK_DEG = 8.0  # the mask holds somewhere in the footprint, not always at its centre

@@ -11,9 +11,9 @@ import numpy as np
 
 from streamrm.arrays import Bools, Floats
 from streamrm.estimation.compiled.beam_power import columns, is_on, look
-from streamrm.estimation.compiled.jit import inner, leaf
 from streamrm.estimation.compiled.records import FLOOR, GAIN, LOG_FLOOR, PEAK, Beams, Others, Problem
-from streamrm.estimation.compiled.scalars import log
+from streamrm.estimation.kernels.jit import inner, leaf
+from streamrm.estimation.kernels.scalars import log
 
 SHIFT, RESIDUAL, _BY_GAIN, _BY_FLOOR = 0, 1, 2, 3
 

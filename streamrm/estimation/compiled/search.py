@@ -14,10 +14,10 @@ from streamrm.estimation.compiled.candidates import (
     without,
     yielding,
 )
-from streamrm.estimation.compiled.jit import inner, kernel, leaf, spliced
 from streamrm.estimation.compiled.records import EAST, NORTH, Beams, Effort, Fit, Problem
 from streamrm.estimation.compiled.seeds import excess, seed_beams
 from streamrm.estimation.compiled.solver import solve
+from streamrm.estimation.kernels.jit import inner, kernel, leaf, spliced
 
 _PROBES = 12  # satellites that try each seed
 _LEAST_GAIN = 0.3

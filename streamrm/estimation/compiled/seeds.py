@@ -6,7 +6,6 @@ import numpy as np
 
 from streamrm.arrays import Floats
 from streamrm.estimation.compiled.candidates import NO_SATELLITE, Rules, power_of
-from streamrm.estimation.compiled.jit import inner
 from streamrm.estimation.compiled.records import (
     BEAM,
     FLOOR,
@@ -17,7 +16,8 @@ from streamrm.estimation.compiled.records import (
     Fit,
     Problem,
 )
-from streamrm.estimation.compiled.scalars import dot, vector
+from streamrm.estimation.kernels.jit import inner
+from streamrm.estimation.kernels.scalars import dot, vector
 
 
 @inner

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.compiled.jit import inner, kernel, leaf
 from streamrm.estimation.compiled.normal_equations import linearise, prepare, station_steps
 from streamrm.estimation.compiled.records import FLOOR, GAIN, LOG_FLOOR, PEAK, Effort, Fit, Others, Problem
+from streamrm.estimation.kernels.jit import inner, kernel, leaf
 
 _LONGEST_STEP = (80.0, 80.0, 0.5, 1.5)  # for each of a beam's values
 _LONGEST_STATION_STEP = 1.5

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from streamrm.config.feed import FeedConfig
 from streamrm.estimation.compiled.records import WIDTH, Beams, Fit, Problem
-from streamrm.estimation.patterns import PATTERNS, pattern_named
+from streamrm.estimation.model.patterns import PATTERNS, pattern_named
 from streamrm.estimation.problems import FIXED, blurred_table, log_half_width, profile_table
 from streamrm.estimation.tracking.changes import born
 from streamrm.estimation.tracking.glance import Glance, as_now, glance_at, still_frames, thorough

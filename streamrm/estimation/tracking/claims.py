@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.compiled.records import HELD, PEAK, WIDTH, Beams
 from streamrm.estimation.findings import Alternative, Beam
-from streamrm.estimation.patterns import pattern_named
+from streamrm.estimation.model.patterns import pattern_named
 from streamrm.estimation.problems import NEPERS_PER_DB, full_width_deg, off_plane_ecef_m
 from streamrm.estimation.tracking.confidence import probabilities
 from streamrm.estimation.tracking.memory import Antenna

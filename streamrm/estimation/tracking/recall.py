@@ -6,7 +6,7 @@ from streamrm.arrays import Floats
 from streamrm.config.feed import FeedConfig
 from streamrm.estimation.compiled.candidates import Rules
 from streamrm.estimation.compiled.records import BEAM, FOREVER_S, MAX_FRAMES, Beams, Fit, Problem
-from streamrm.estimation.patterns import pattern_named
+from streamrm.estimation.model.patterns import pattern_named
 from streamrm.estimation.problems import (
     NEPERS_PER_DB,
     beam_bounds,

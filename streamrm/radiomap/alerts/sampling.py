@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Beam
-from streamrm.estimation.patterns import WIDE
+from streamrm.estimation.model.patterns import WIDE
 from streamrm.radiomap.map import beam_power_mw
 from streamrm.sky.geometry import MEAN_RADIUS_M, BoundingBox, to_ecef_m
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.compiled.jit import leaf
+from streamrm.estimation.kernels.jit import leaf
 
 Vector = tuple[float, float, float]
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD

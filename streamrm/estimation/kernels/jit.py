@@ -19,8 +19,13 @@ _OPTIONS = {
 # A call left in the code would go to whichever kernel's copy was loaded first, and each copy rounds in its
 # own way: a process that had compiled the kernels would then differ from one that loaded them.
 _INLINED = {"no_cpython_wrapper": True, "forceinline": True}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    """Of the sources that a kernel may call: the shared scalars, and those in its own folder."""
+    shared = [Path(__file__), Path(__file__).with_name("scalars.py")]
+    own = Path(function.__code__.co_filename).parent.glob("*.py")
+    return hashlib.sha256(b"".join(path.read_bytes() for path in [*shared, *sorted(own)])).hexdigest()[:10]
 
 
 def leaf(function: Function) -> Function:
@@ -41,7 +46,7 @@ def inner(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, and caches it on disk."""
     # Numba notices a change to the function's own file only, so the name carries a digest of them all.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function)}"
     try:
         return cast(Function, numba.njit(**_OPTIONS, cache=True)(function))
     except RuntimeError:  # nowhere to write a cache: compile at each start
