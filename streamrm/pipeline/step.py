@@ -1,12 +1,14 @@
 """One window in, one update out. No I/O, clock or randomness: the service, replay and workers all call it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 import streamrm
+from streamrm.arrays import Floats
 from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.snapshot_search import load_compiled
@@ -62,12 +64,11 @@ def _reach_km(feed: Feed) -> float:
     return float(_TYPICAL_RANGE_KM * np.radians(feed.config.width_deg[0]))
 
 
-def _watch_dbm(update: Update, feed: Feed) -> dict[str, float | None]:
+def _watch_dbm(power_dbm: Callable[..., Floats], feed: Feed) -> dict[str, float | None]:
     places = np.array([(point.lat_deg, point.lon_deg, point.alt_m) for point in feed.watch]).reshape(-1, 3)
-    powers_dbm = RadioMap(update).power_dbm(*places.T).round(2).tolist()
     return {
-        point.name: None if power_dbm == -np.inf else power_dbm
-        for point, power_dbm in zip(feed.watch, powers_dbm, strict=True)
+        point.name: None if value_dbm == -np.inf else value_dbm
+        for point, value_dbm in zip(feed.watch, power_dbm(*places.T).round(2).tolist(), strict=True)
     }
 
 
@@ -82,14 +83,19 @@ def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> St
         start=findings.start,
         stations=len(set(window.stations)),
         beams=findings.beams,
+        transmitters=findings.transmitters,
+        field=findings.field,
         suspect_stations=findings.suspects,
         bbox=bbox,
         coverage=None if sound_ecef_m is None else measure_coverage(bbox, sound_ecef_m, _reach_km(feed)),
         residual_db=findings.residual_db,
         noise_db=findings.noise_db,
         floor_dbm=findings.floor_dbm,
+        floor_uncertain=findings.floor_uncertain,
         version=streamrm.__version__,
     )
-    update = replace(update, watch=_watch_dbm(update, feed))
+    radio_map = RadioMap(update)
+    watch, watch_total = _watch_dbm(radio_map.power_dbm, feed), _watch_dbm(radio_map.total_dbm, feed)
+    update = replace(update, watch=watch, watch_total=watch_total)
     alerts, hotspots, events = advance_alerts(state.alerts, update, feed)
     return StepResult(replace(state, alerts=alerts), replace(update, hotspots=hotspots), events)

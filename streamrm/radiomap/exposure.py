@@ -12,7 +12,8 @@ import numpy as np
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Beam
-from streamrm.radiomap.map import RadioMap, beam_power_mw
+from streamrm.estimation.model.power import beam_power_mw
+from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, WatchPoint
 from streamrm.sky.geometry import to_ecef_m

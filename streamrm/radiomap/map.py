@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from streamrm.arrays import Bools, Floats
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Beam
-from streamrm.estimation.model.patterns import WIDE, footprint, pattern_named
+from streamrm.estimation.model.patterns import WIDE
+from streamrm.estimation.model.power import beam_power_mw, transmitter_power_mw
 from streamrm.radiomap.update import Update
-from streamrm.sky.geometry import body_frame, elevation_deg, length, to_ecef_m
+from streamrm.sky.geometry import to_ecef_m
 
 # No fit pins a real antenna's side lobes or a missed weak beam, so the error bar keeps these shares.
 _PATTERN_DOUBT_OF_PEAK = 0.002
@@ -26,30 +27,6 @@ class PointPower:
     known: bool  # False where no sound station is near, or the window had no estimate
 
 
-def _moved_power_mw(beam: Beam, points_ecef_m: Floats, shift: Floats) -> Floats:
-    """The beam's power with its parameters moved by `shift`, in the order of `Beam.covariance`."""
-    satellite_ecef_m = np.array(beam.satellite_ecef_m)
-    centre_ecef_m = to_ecef_m(beam.lat_deg, beam.lon_deg)
-    if beam.pattern == WIDE:  # the centre is the point under the satellite
-        sine = np.sin(np.radians(elevation_deg(satellite_ecef_m, points_ecef_m)))
-        spreading = (length(satellite_ecef_m - centre_ecef_m) / length(satellite_ecef_m - points_ecef_m)) ** 2
-        share = np.where(sine > 0, np.maximum(sine, 1e-3) ** beam.elevation_exponent * spreading, 0.0)
-    else:
-        if shift[:2].any():
-            north, east, _ = body_frame(centre_ecef_m)
-            centre_ecef_m = centre_ecef_m + 1e3 * (shift[0] * east + shift[1] * north)
-        width_deg = max(beam.width_deg + shift[2], 0.05)
-        pattern = pattern_named(beam.pattern)
-        share = footprint(
-            pattern, points_ecef_m, satellite_ecef_m, centre_ecef_m, width_deg, range_loss=beam.range_loss
-        )
-    return np.asarray(10 ** ((beam.peak_dbm + shift[3]) / 10) * share)
-
-
-def beam_power_mw(beam: Beam, points_ecef_m: Floats) -> Floats:
-    return _moved_power_mw(beam, points_ecef_m, np.zeros(4))
-
-
 def _beam_variance_mw2(beam: Beam, points_ecef_m: Floats) -> Floats:
     """From one standard deviation each way along the covariance's axes, which also holds near a null."""
     power_mw = beam_power_mw(beam, points_ecef_m)
@@ -59,7 +36,7 @@ def _beam_variance_mw2(beam: Beam, points_ecef_m: Floats) -> Floats:
         spreads, axes = np.linalg.eigh(np.reshape(beam.covariance, (4, 4)))
         for shift in (axes * np.sqrt(np.maximum(spreads, 0))).T:
             for sign in (1, -1):
-                variance += (_moved_power_mw(beam, points_ecef_m, sign * shift) - power_mw) ** 2 / 2
+                variance += (beam_power_mw(beam, points_ecef_m, sign * shift) - power_mw) ** 2 / 2
     return variance
 
 
@@ -79,6 +56,18 @@ class RadioMap:
         """Arrays broadcast. Where no satellite contributes, the power is minus infinity."""
         with np.errstate(divide="ignore"):
             return np.asarray(10 * np.log10(self.power_mw(to_ecef_m(lat_deg, lon_deg, alt_m))))
+
+    def total_dbm(self, lat_deg: ArrayLike, lon_deg: ArrayLike, alt_m: ArrayLike = 0.0) -> Floats:
+        """All power above the noise floor: beams, transmitters, and what no source explains."""
+        update, points_ecef_m = self.update, to_ecef_m(lat_deg, lon_deg, alt_m)
+        beams_mw = self.power_mw(points_ecef_m)
+        rest_mw = sum(transmitter_power_mw(each, points_ecef_m) for each in update.transmitters)
+        if update.field:
+            floor_mw = 0.0 if update.floor_dbm is None else 10 ** (update.floor_dbm / 10)
+            excess_db, _ = update.field.at(update.bbox, np.asarray(lat_deg), np.asarray(lon_deg))
+            rest_mw = (floor_mw + beams_mw + rest_mw) * 10 ** (excess_db / 10) - floor_mw - beams_mw
+        with np.errstate(divide="ignore"):
+            return np.asarray(10 * np.log10(beams_mw + np.maximum(rest_mw, 0)))
 
     def error_db(self, lat_deg: ArrayLike, lon_deg: ArrayLike, alt_m: ArrayLike = 0.0) -> Floats:
         """One standard deviation of `power_dbm`."""

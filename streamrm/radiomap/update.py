@@ -3,7 +3,8 @@
 import msgspec
 
 from streamrm.errors import InputError
-from streamrm.estimation.findings import Beam, Start, Status, Suspect
+from streamrm.estimation.findings import Beam, Start, Status, Suspect, Transmitter
+from streamrm.estimation.model.field import Field
 from streamrm.radiomap.coverage import Coverage
 from streamrm.radiomap.hotspot import Hotspot
 
@@ -19,7 +20,10 @@ class Update(msgspec.Struct, frozen=True, kw_only=True):
     start: Start
     stations: int
     beams: tuple[Beam, ...] = ()
-    watch: dict[str, float | None] = {}
+    transmitters: tuple[Transmitter, ...] = ()
+    field: Field | None = None
+    watch: dict[str, float | None] = {}  # the beams' power
+    watch_total: dict[str, float | None] = {}  # all power above the noise floor
     hotspots: tuple[Hotspot, ...] = ()
     suspect_stations: tuple[Suspect, ...] = ()
     bbox: tuple[float, float, float, float]
@@ -27,6 +31,7 @@ class Update(msgspec.Struct, frozen=True, kw_only=True):
     residual_db: float | None = None
     noise_db: float | None = None
     floor_dbm: float | None = None
+    floor_uncertain: bool = False
     version: str  # of streamrm
 
 
