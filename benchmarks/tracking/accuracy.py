@@ -1,6 +1,7 @@
 """Accuracy and reliability over simulated scenes, and where the method stops working. Prints Markdown.
 
-python -m benchmarks.tracking.accuracy kinds|limits [--scenes 6] [--first-seed 100] [--catalogue FILE]
+python -m benchmarks.tracking.accuracy kinds|limits [--kinds shaped lit] [--scenes 6] [--first-seed 100]
+    [--catalogue FILE] [--workers 2]
 """
 
 import argparse
@@ -11,13 +12,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tracking.scenes import play
+from benchmarks.tracking.scenes import KINDS, play
 from streamrm.pipeline.step import load_kernels
-from streamrm.simulation.scoring import Score
+from streamrm.simulation.scoring import SURE, Score
 
-KINDS = {f"`{kind}`": (kind, {}) for kind in ("steady", "sweep", "field", "crowded", "array", "quiet")}
 _FIELD_LIMITS = {
-    "2° to 3° wide, narrower than `width_deg` allows": {"beams.width_deg": [2, 3]},
+    "2° to 3° wide, narrower than `width_deg` allows": {"beams.width_deg": [2, 3], "feed_width_deg": [4, 20]},
     "4° to 5° wide, 60 stations 65 km apart": {"beams.width_deg": [4, 5], "stations.count": 60},
     "Peak 3 to 6 dB over the floor": {"beams.peak_over_floor_db": [3, 6]},
     "Peak 3 dB under the floor to level with it": {"beams.peak_over_floor_db": [-3, 0]},
@@ -31,7 +31,10 @@ _FIELD_LIMITS = {
     },
 }
 LIMITS = {name: ("field", changes | {"duration_s": 60}) for name, changes in _FIELD_LIMITS.items()}
-FIGURES = ("found", "ghosts", "named", "sure", "sure_wrong", "map_rmse_db")
+FIGURES = (
+    *("found", "ghosts", "named", "sure", "sure_wrong", "flagged"),
+    *("located", "ground_ghosts", "missed", "false_alarm", "map_rmse_db"),
+)
 BINS = (0.0, 0.3, 0.5, 0.7, 0.9, 0.97, 1.0)
 
 
@@ -46,50 +49,74 @@ def _heading(*cells):
 
 
 def _print_reliability(claims):
-    probability, right = np.array(claims, dtype=float).T
+    probability, right = np.array(claims, dtype=float).reshape(-1, 2).T
+    bins = np.digitize(probability, BINS[1:-1])  # so that the last holds a probability of 1
+    groups = {f"{low} to {high}": bins == index for index, (low, high) in enumerate(pairwise(BINS))}
     _heading("Probability", "Claims", "Their mean", "Right")
-    for low, high in pairwise(BINS):
-        inside = (probability >= low) & (probability < high)
+    for name, inside in (groups | {f"All from {SURE}": probability >= SURE}).items():
         if inside.any():
-            _row(f"{low} to {high}", inside.sum(), probability[inside].mean(), right[inside].mean())
+            _row(name, inside.sum(), probability[inside].mean(), right[inside].mean())
+
+
+def _print_faults(outcomes):
+    faulty, flagged, sound, wronged = (
+        sum(getattr(outcome, count) for outcome in outcomes if outcome.faulty)
+        for count in ("faulty", "faulty_flagged", "sound", "sound_flagged")
+    )
+    print(f"Flagged at the end: {flagged} of {faulty} faulty stations, {wronged} of {sound} sound ones.")
+
+
+def _cells(outcomes, with_kriging):
+    score = sum((outcome.score for outcome in outcomes), Score())
+    figures = score.figures()
+    cells = [figures[figure] for figure in FIGURES]
+    if with_kriging:
+        ratios = [each.score.figures()["map_rmse_db"] / each.kriging_rmse_db for each in outcomes]
+        cells.append(float(np.mean(ratios)))
+    return [*cells, round(1e3 * sum(outcome.step_s for outcome in outcomes) / score.windows)]
 
 
 def _start_worker():
     threadpool_limits(1)
+    load_kernels()  # so that no step's time includes it
 
 
-def main():
+def _options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=("kinds", "limits"))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, metavar="KIND", help="left out: all of them")
     parser.add_argument("--scenes", type=int, default=6, help="for each row")
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--catalogue", type=Path, help="elements for June 2026; left out: a Walker sky")
+    parser.add_argument("--workers", type=int, help="left out: one for each core")
     options = parser.parse_args()
-    rows, with_kriging = (KINDS, True) if options.table == "kinds" else (LIMITS, False)
+    if options.kinds and options.table != "kinds":
+        parser.error("--kinds picks rows of the `kinds` table only")
+    if options.scenes < 1 or (options.workers is not None and options.workers < 1):
+        parser.error("--scenes and --workers must be at least 1")
+    return options
+
+
+def main():
+    options = _options()
+    with_kriging = options.table == "kinds"
+    rows = {f"`{kind}`": (kind, {}) for kind in options.kinds or KINDS} if with_kriging else LIMITS
     seeds, everything = range(options.first_seed, options.first_seed + options.scenes), []
     load_kernels()
-    with ProcessPoolExecutor(initializer=_start_worker) as pool:
+    with ProcessPoolExecutor(options.workers, initializer=_start_worker) as pool:
         jobs = {
             name: [pool.submit(play, kind, seed, changes, options.catalogue, with_kriging) for seed in seeds]
             for name, (kind, changes) in rows.items()
         }
-        _heading("Scene", *FIGURES, *["vs_kriging"] * with_kriging)
+        _heading("Scene", *FIGURES, *["vs_kriging"] * with_kriging, "step_ms")
         for name, futures in jobs.items():
             outcomes = [future.result() for future in futures]
-            figures = sum((outcome.score for outcome in outcomes), Score()).figures()
-            cells = [figures[figure] for figure in FIGURES]
-            if with_kriging:
-                ratios = [each.score.figures()["map_rmse_db"] / each.kriging_rmse_db for each in outcomes]
-                cells.append(float(np.mean(ratios)))
-            _row(name, *cells)
+            _row(name, *_cells(outcomes, with_kriging))
             everything += outcomes
     print()
     _print_reliability([claim for outcome in everything for claim in outcome.claims])
-    faulty, flagged, sound, wronged = (
-        sum(getattr(outcome, count) for outcome in everything if outcome.faulty)
-        for count in ("faulty", "faulty_flagged", "sound", "sound_flagged")
-    )
-    print(f"\nFlagged at the end: {flagged} of {faulty} faulty stations, {wronged} of {sound} sound ones.")
+    print()
+    _print_faults(everything)
 
 
 if __name__ == "__main__":

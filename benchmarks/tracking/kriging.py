@@ -49,7 +49,7 @@ def tuned_setting(feed, played):
 
 
 def best_kriging_rmse_db(feed, played):
-    return _simple_rmse_db(feed, played, tuned_setting(feed, played[7::15]))
+    return _simple_rmse_db(feed, played, tuned_setting(feed, played[4::10] or played))
 
 
 def pykrige_run(feed, played, setting):

@@ -8,19 +8,18 @@ from scipy.special import jv
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.model.patterns import PATTERNS, Layout, Pattern, footprint
+from streamrm.simulation.apertures import Aperture, elliptical_offset
 from streamrm.simulation.truth import TrueBeam
 from streamrm.sky.geometry import (
     body_frame,
-    dot,
     ground_point_ecef_m,
     length,
     look_directions,
     to_lat_lon_deg,
-    unit,
 )
 from streamrm.times import NS_PER_S
 
-_AXIS_RATIO = 1.6  # of the elliptical beam
+_ELLIPTICAL_AXIS_RATIO = 1.6
 
 
 def _tapered(offset: Floats) -> Floats:
@@ -29,19 +28,12 @@ def _tapered(offset: Floats) -> Floats:
     return np.asarray((8 * jv(2, x) / x**2) ** 2)
 
 
-# The estimator has neither of the last two. The ellipse's gain is applied over an even one.
+# The last two are even: their own gain is applied over the footprint's range loss and horizon.
 SIMULATED_PATTERNS = PATTERNS | {
     "tapered": Pattern(Layout.ROUND, _tapered),
     "elliptical": Pattern(Layout.ROUND, np.ones_like),
+    "shaped": Pattern(Layout.ROUND, np.ones_like),
 }
-
-
-def _elliptical_gain(directions: Floats, centre: Floats, width_deg: float, turn_rad: float) -> Floats:
-    """An Airy beam stretched about its boresight. `width_deg` is the geometric mean of its two widths."""
-    short_axis = unit(np.cross(centre, [np.cos(turn_rad), np.sin(turn_rad), 0.0]))
-    along, across = dot(directions, np.cross(short_axis, centre)), dot(directions, short_axis)
-    sine = np.sqrt(along**2 / _AXIS_RATIO + across**2 * _AXIS_RATIO)
-    return PATTERNS["airy"].profile(sine / np.sin(np.radians(width_deg) / 2))
 
 
 def aimed_ecef_m(satellite_ecef_m: Floats, direction: Floats) -> Floats:
@@ -54,18 +46,26 @@ def aimed_ecef_m(satellite_ecef_m: Floats, direction: Floats) -> Floats:
 class Transmission:
     norad_id: int
     name: str
+    listed: bool  # in the estimator's catalogue
     start_ns: int
     end_ns: int
     path_ecef_m: Callable[[Floats], Floats]  # the satellite's position against the beam's age in seconds
     spot_ecef_m: Floats  # the centre at the start
     direction: Floats | None  # in the body frame; None for a beam held on its spot
     pattern: str
+    aperture: Aperture | None  # of a `shaped` beam
     width_deg: float
     turn_rad: float
     peak_dbm: float
     drift_db: float
     drift_period_s: float
     range_loss: bool
+
+    @property
+    def _axis_ratio(self) -> float:
+        if self.aperture:
+            return self.aperture.axis_ratio
+        return _ELLIPTICAL_AXIS_RATIO if self.pattern == "elliptical" else 1.0
 
     def _age_s(self, time_ns: Ints) -> Floats:
         return np.clip(time_ns - self.start_ns, 0, self.end_ns - self.start_ns) / NS_PER_S
@@ -78,6 +78,9 @@ class Transmission:
 
     def centre_ecef_m(self, time_ns: int) -> Floats:
         return self._centre_ecef_m(self.path_ecef_m(self._age_s(np.array(time_ns))))
+
+    def satellite_ecef_m(self, time_ns: Ints) -> Floats:
+        return self.path_ecef_m(self._age_s(time_ns))
 
     def power_mw(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
         """The power at each point, at that point's own time."""
@@ -93,10 +96,13 @@ class Transmission:
             self.width_deg,
             range_loss=self.range_loss,
         )
-        if self.pattern == "elliptical":
+        if self.aperture or self.pattern == "elliptical":
             directions = look_directions(satellite_ecef_m, points_ecef_m)
             centre = look_directions(satellite_ecef_m, centre_ecef_m)
-            share = share * _elliptical_gain(directions, centre, self.width_deg, self.turn_rad)
+            offset = elliptical_offset(directions, centre, self.width_deg, self._axis_ratio, self.turn_rad)
+            share = share * (
+                self.aperture.gain(offset) if self.aperture else PATTERNS["airy"].profile(offset)
+            )
         alive = (self.start_ns <= time_ns) & (time_ns < self.end_ns)
         return np.asarray(alive * share * 10 ** (self._peak_dbm(age_s) / 10))
 
@@ -107,7 +113,7 @@ class Transmission:
         lat_deg, lon_deg = to_lat_lon_deg(centre_ecef_m)
         range_km = length(satellite_ecef_m - centre_ecef_m) / 1e3
         return TrueBeam(
-            norad_id=self.norad_id,
+            norad_id=self.norad_id if self.listed else None,
             name=self.name,
             age_s=round(float(age_s), 3),
             lat_deg=round(float(lat_deg), 4),
@@ -116,4 +122,6 @@ class Transmission:
             width_deg=round(self.width_deg, 2),
             peak_dbm=round(float(self._peak_dbm(age_s)), 2),
             motion="ground" if self.direction is None else "satellite",
+            axis_ratio=round(self._axis_ratio, 2),
+            illumination=self.aperture.illumination if self.aperture else "",
         )

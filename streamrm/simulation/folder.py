@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import json
+import textwrap
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 
@@ -42,6 +43,9 @@ def _config_text(scene: Scene) -> str:
     settings = {"stations": _STATIONS_NAME, "watch": _WATCH_NAME}
     settings |= {key: getattr(scene.feed.config, key) for key in _FEED_KEYS}
     orbits = f"[orbits]\nsources = {json.dumps(sources, ensure_ascii=False)}\n"
+    if len(scene.withheld_ids):
+        numbers = textwrap.fill(", ".join(map(str, scene.withheld_ids)), 100)
+        orbits += f"# The satellites that play the unlisted ones.\nexclude = [\n{numbers}\n]\n"
     feed = "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
     return f"{orbits}\n[feeds.{scene.feed.name}]\n{feed}"
 

@@ -9,9 +9,10 @@ from streamrm.arrays import Bools, Floats, Ints
 from streamrm.errors import InputError
 from streamrm.reports.records import Station, WatchPoint
 from streamrm.reports.tables import read_stations
+from streamrm.simulation.ripple import Ripples
 from streamrm.simulation.scenario import Scenario, Stations
 from streamrm.simulation.square import Square
-from streamrm.sky.geometry import to_ecef_m, to_lat_lon_deg
+from streamrm.sky.geometry import to_ecef_m, to_lat_lon_deg, unit
 
 _FAULTS = ("stuck", "hot", "bursts", "silent")
 _STUCK_OVER_FLOOR_DB = 18.0
@@ -19,6 +20,8 @@ _HOT_DB = 14.0
 _BURST_DB, _BURST_SPREAD_DB, _BURST_S, _BURST_PERIOD_S = 25.0, 3.0, 3.0, 15.0
 _SILENT_AFTER_S = 20.0  # a station that never spoke would not be missed
 _WATCH_SHARE_OF_SIDE = 0.82
+_ANTENNA_WAVES = 8
+_ANTENNA_SCALE_RAD = 0.6  # a small antenna among its surroundings has a few broad lobes over the sky
 
 
 def _clustered_km(square: Square, count: int, rng: np.random.Generator) -> Floats:
@@ -65,6 +68,17 @@ def place_watch_points(count: int, square: Square, rng: np.random.Generator) -> 
 def _known_or(drawn: Floats, known: list[float | None]) -> Floats:
     values = np.array(known, dtype=np.float64)
     return np.where(np.isnan(values), drawn, values)
+
+
+class Antennas:
+    """Each station's gain against the direction of arrival. It acts on signal, and not on the floor."""
+
+    def __init__(self, ripple_db: float, count: int, rng: np.random.Generator) -> None:
+        self._ripple_db = ripple_db
+        self._ripples = Ripples(count, _ANTENNA_WAVES, _ANTENNA_SCALE_RAD, rng)
+
+    def gain(self, rows: Ints, to_source_m: Floats) -> Floats:
+        return np.asarray(10 ** (self._ripple_db * self._ripples.at(rows, unit(to_source_m)) / 10))
 
 
 class Receivers:

@@ -20,6 +20,18 @@ Spread = Annotated[float, Meta(ge=0, le=30)]
 Level = Annotated[float, Meta(ge=-60, le=60)]
 Width = Annotated[float, Meta(ge=0.1, le=120)]
 Lifetime = Annotated[float, Meta(ge=0.1, le=3600)]
+AxisRatio = Annotated[float, Meta(ge=1, le=10)]
+UnderPeak = Annotated[float, Meta(ge=-100, le=-10)]
+Delay = Annotated[float, Meta(ge=0, le=1e9)]
+Exponent = Annotated[float, Meta(ge=1, le=6)]
+Distance = Annotated[float, Meta(ge=1, le=3000)]
+
+
+def _check_ranges(section: Section, *keys: str) -> None:
+    for key in keys:
+        least, most = getattr(section, key)
+        if least > most:
+            raise ValueError(f"{key} must be [least, most]: swap its two numbers")
 
 
 class Region(Section, frozen=True, kw_only=True):
@@ -53,6 +65,7 @@ class Sky(Section, frozen=True, kw_only=True):
     catalogues: tuple[Path, ...] = ()  # where given, these replace the shells
     shells: Annotated[tuple[Shell, ...], Meta(min_length=1, max_length=20)] = _DENSE_SKY
     min_elevation_deg: Annotated[float, Meta(ge=0, lt=90)] = 25.0
+    withheld_share: Annotated[float, Meta(gt=0, le=0.9)] = 0.1  # only where `beams.unlisted_share` is over 0
 
 
 class Stations(Section, frozen=True, kw_only=True):
@@ -64,6 +77,7 @@ class Stations(Section, frozen=True, kw_only=True):
     floor_spread_db: Spread = 0.0
     gain_spread_db: Spread = 0.0
     fading_db: Spread = 0.5
+    antenna_ripple_db: Spread = 0.0
 
 
 class Beams(Section, frozen=True, kw_only=True):
@@ -71,23 +85,40 @@ class Beams(Section, frozen=True, kw_only=True):
     pattern: str = "airy"
     motion: Literal["ground", "satellite", "mixed"] = "ground"
     width_deg: tuple[Width, Width] = (6.0, 14.0)
+    axis_ratio: tuple[AxisRatio, AxisRatio] = (1.0, 1.5)  # this and the next are for the `shaped` pattern
+    side_lobe_floor_db: tuple[UnderPeak, UnderPeak] = (-42.0, -28.0)
     peak_over_floor_db: tuple[Level, Level] = (10.0, 25.0)
     lifetime_s: tuple[Lifetime, Lifetime] = (15.0, 45.0)
     switch_every_s: Annotated[float, Meta(ge=0, le=3600)] = 15.0  # 0: at any instant
     pause_share: Share = 0.2
     handover_share: Share = 0.35
     same_satellite_share: Share = 0.0
+    satellites: Annotated[int, Meta(ge=1, le=64)] = 64  # once so many transmit, new beams come from them
+    unlisted_share: Share = 0.0
+    share_of_side: Annotated[float, Meta(gt=0, le=1)] = 0.76  # most of a main lobe falls among the stations
     spacing_km: Annotated[float, Meta(ge=0, le=3000)] = 40.0
     drift_db: Spread = 0.0
     range_loss: bool = False
 
     def __post_init__(self) -> None:
-        for key in ("width_deg", "peak_over_floor_db", "lifetime_s"):
-            least, most = getattr(self, key)
-            if least > most:
-                raise ValueError(f"{key} must be [least, most]: swap its two numbers")
+        _check_ranges(
+            self, "width_deg", "axis_ratio", "side_lobe_floor_db", "peak_over_floor_db", "lifetime_s"
+        )
         if 0 < self.switch_every_s < 0.1:
             raise ValueError("switch_every_s must be at least 0.1, or 0 for any instant")
+
+
+class Transmitters(Section, frozen=True, kw_only=True):
+    count: Annotated[int, Meta(ge=0, le=64)] = 0
+    gap_s: tuple[Delay, Delay] = (15.0, 30.0)  # from the start to the first, and from each to the next
+    lifetime_s: Annotated[float, Meta(gt=0)] = math.inf
+    exponent: tuple[Exponent, Exponent] = (2.5, 3.5)
+    reach_km: tuple[Distance, Distance] = (60.0, 130.0)
+    shadowing_db: Spread = 3.0
+    shadowing_km: Distance = 30.0
+
+    def __post_init__(self) -> None:
+        _check_ranges(self, "gap_s", "exponent", "reach_km")
 
 
 class Faults(Section, frozen=True, kw_only=True):
@@ -95,7 +126,7 @@ class Faults(Section, frozen=True, kw_only=True):
     hot: Count = 0
     bursts: Count = 0
     silent: Count = 0
-    onset_s: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
+    onset_s: Delay = 0.0
 
 
 class Delivery(Section, frozen=True, kw_only=True):
@@ -117,16 +148,20 @@ class Scenario(Section, frozen=True, kw_only=True):
     duration_s: Annotated[float, Meta(gt=0)] = math.inf
     feed: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_-]{0,63}\Z")] = "ku"
     window_s: Annotated[float, Meta(ge=0.1, le=600)] = 1.0
+    feed_width_deg: tuple[Width, Width] | None = None  # None: 4 to 20, widened to hold the beams
     watch_points: Annotated[int, Meta(ge=1, le=10_000)] = 200
     region: Region = Region()
     sky: Sky = Sky()
     stations: Stations = Stations()
     beams: Beams = Beams()
+    transmitters: Transmitters = Transmitters()
     faults: Faults = Faults()
     delivery: Delivery = Delivery()
     rain: Rain = Rain()
 
     def __post_init__(self) -> None:
+        if self.feed_width_deg:
+            _check_ranges(self, "feed_width_deg")
         if self.start and not 1973 <= self.start.year <= 2200:
             raise ValueError("start must be from 1973 to 2200")
         if math.isfinite(self.duration_s) and self.duration_s > 1e9:

@@ -16,12 +16,19 @@ from streamrm.files.text import read_text
 from streamrm.reports.records import Feed, Report, Station, Window
 from streamrm.simulation.beams import SIMULATED_PATTERNS, Transmission
 from streamrm.simulation.delivery import Link
-from streamrm.simulation.network import Receivers, place_stations, place_watch_points, stations_within
+from streamrm.simulation.network import (
+    Antennas,
+    Receivers,
+    place_stations,
+    place_watch_points,
+    stations_within,
+)
 from streamrm.simulation.rain import Weather
 from streamrm.simulation.scenario import Scenario
 from streamrm.simulation.schedule import Schedule
 from streamrm.simulation.square import Square
-from streamrm.simulation.truth import Truth
+from streamrm.simulation.transmitters import place_transmitters
+from streamrm.simulation.truth import HOTSPOT_OVER_FLOOR_DB, Truth
 from streamrm.simulation.walker import walker_csv
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.elements import MAX_FILE_BYTES, read_elements
@@ -30,7 +37,6 @@ from streamrm.times import NS_PER_S, to_ns, to_rfc3339
 
 _DAY_NS = 86_400 * NS_PER_S
 _MS_NS = 1_000_000
-_HOTSPOT_OVER_FLOOR_DB = 7.0
 
 
 class _Stream(IntEnum):
@@ -46,6 +52,9 @@ class _Stream(IntEnum):
     FADING = auto()
     LOSS = auto()
     LINK = auto()
+    WITHHELD = auto()
+    ANTENNAS = auto()
+    TRANSMITTERS = auto()
 
 
 @dataclass(frozen=True)
@@ -70,15 +79,26 @@ class Scene:
         windows = round(scenario.duration_s * NS_PER_S / window_ns, 6)
         self.window_count = max(math.ceil(windows), 1) if math.isfinite(windows) else None
         self.walker_csv = None if scenario.sky.catalogues else self._build_walker_csv()
-        self.catalogue = self._build_catalogue()
+        self._true_catalogue = self._build_catalogue()
+        self.withheld_ids = self._withhold()
+        self.catalogue = self._listed_catalogue()  # what the estimator is given
         self.warning = self.catalogue.check(self.start_ns)  # about the elements' age, if any
         stations = [self.feed.stations[name] for name in sorted(self.feed.stations)]
         self._names = np.array([station.name for station in stations], dtype=object)
         self._receivers = Receivers(scenario, stations, self._rng(_Stream.RECEIVERS))
+        ripple_db = scenario.stations.antenna_ripple_db
+        self._antennas = (
+            Antennas(ripple_db, len(stations), self._rng(_Stream.ANTENNAS)) if ripple_db else None
+        )
         self._weather = Weather(scenario.rain, self._square, self._rng(_Stream.RAIN))
         self._rows, self._offsets_ns = self._timetable()
         places = [*(stations[row] for row in self._rows), *self.feed.watch]
         self._points_ecef_m = to_ecef_m(*np.array([(p.lat_deg, p.lon_deg, p.alt_m) for p in places]).T)
+        self._transmitters = place_transmitters(scenario, self._square, self._rng(_Stream.TRANSMITTERS))
+        self._transmitters_mw = [
+            self._received_mw(each.power_mw(self._points_ecef_m), each.position_ecef_m)
+            for each in self._transmitters
+        ]
 
     @property
     def faults(self) -> dict[str, str]:
@@ -95,7 +115,12 @@ class Scene:
     def __iter__(self) -> Iterator[SceneWindow]:
         """Plays the scene from its start, the same every time."""
         schedule = Schedule(
-            self.scenario, self._square, self.catalogue, self.start_ns, self._rng(_Stream.BEAMS)
+            self.scenario,
+            self._square,
+            self._true_catalogue,
+            self.withheld_ids,
+            self.start_ns,
+            self._rng(_Stream.BEAMS),
         )
         link = Link(self.scenario.delivery, self._rng(_Stream.LINK))
         fading, loss = self._rng(_Stream.FADING), self._rng(_Stream.LOSS)
@@ -119,8 +144,8 @@ class Scene:
             bbox=self._square.bbox(),
             window_s=scenario.window_s,
             min_elevation_deg=scenario.sky.min_elevation_deg,
-            width_deg=(min(4.0, narrowest_deg), max(20.0, widest_deg)),
-            hotspot_dbm=scenario.stations.floor_dbm + _HOTSPOT_OVER_FLOOR_DB,
+            width_deg=scenario.feed_width_deg or (min(4.0, narrowest_deg), max(20.0, widest_deg)),
+            hotspot_dbm=scenario.stations.floor_dbm + HOTSPOT_OVER_FLOOR_DB,
         )
         watch = place_watch_points(scenario.watch_points, self._square, self._rng(_Stream.WATCH))
         return Feed(scenario.feed, config, self._stations(), watch)
@@ -143,6 +168,23 @@ class Scene:
         files = (read_elements(read_text(path, MAX_FILE_BYTES).encode(), str(path)) for path in paths)
         return Catalogue(element_set for file in files for element_set in file.sets)
 
+    def _withhold(self) -> Ints:
+        """The satellites that unlisted beams come from. The choice depends on neither start nor duration,
+        so one configuration serves a scene with no end."""
+        if not self.scenario.beams.unlisted_share:
+            return np.array([], dtype=np.int64)
+        norad_ids = np.unique([each.norad_id for each in self._true_catalogue.sets])
+        if len(norad_ids) < 2:
+            raise InputError("beams.unlisted_share needs two satellites or more, so that one stays listed")
+        withheld = max(int(len(norad_ids) * self.scenario.sky.withheld_share), 1)
+        return np.sort(self._rng(_Stream.WITHHELD).choice(norad_ids, withheld, replace=False))
+
+    def _listed_catalogue(self) -> Catalogue:
+        withheld = set(self.withheld_ids.tolist())
+        if not withheld:
+            return self._true_catalogue
+        return Catalogue(each for each in self._true_catalogue.sets if each.norad_id not in withheld)
+
     def _timetable(self) -> tuple[Ints, Ints]:
         """Each report's station and time into the window: every station keeps its own steady beat."""
         each = self.scenario.stations.reports_per_window
@@ -158,9 +200,21 @@ class Scene:
         time_ns = start_ns + np.append(self._offsets_ns, np.full(len(self.feed.watch), half_ns))
         signal_mw = np.zeros(len(time_ns))
         for beam in beams:
-            signal_mw += beam.power_mw(self._points_ecef_m, time_ns)
+            power_mw = beam.power_mw(self._points_ecef_m, time_ns)
+            signal_mw += self._received_mw(power_mw, beam.satellite_ecef_m(np.array(start_ns + half_ns)))
         elapsed_s = (start_ns + half_ns - self.start_ns) / NS_PER_S
-        return signal_mw * self._weather.passed_share(self._points_ecef_m, elapsed_s)
+        signal_mw *= self._weather.passed_share(self._points_ecef_m, elapsed_s)
+        for transmitter, power_mw in zip(self._transmitters, self._transmitters_mw, strict=True):
+            signal_mw += transmitter.is_on((time_ns - self.start_ns) / NS_PER_S) * power_mw
+        return signal_mw
+
+    def _received_mw(self, power_mw: Floats, source_ecef_m: Floats) -> Floats:
+        """One source's power through the stations' antennas. The watch points have none."""
+        if self._antennas is None:
+            return power_mw
+        reports = len(self._rows)
+        gain = self._antennas.gain(self._rows, source_ecef_m - self._points_ecef_m[:reports])
+        return np.append(power_mw[:reports] * gain, power_mw[reports:])
 
     def _measure(
         self, start_ns: int, signal_mw: Floats, fading: np.random.Generator, loss: np.random.Generator
@@ -182,10 +236,12 @@ class Scene:
 
     def _truth(self, beams: list[Transmission], start_ns: int, watch_mw: Floats) -> Truth:
         middle_ns = start_ns + self.feed.config.window_ns // 2
+        elapsed_s = (middle_ns - self.start_ns) / NS_PER_S
         floor_dbm = self.scenario.stations.floor_dbm
         return Truth(
             window_start=to_rfc3339(start_ns),
             beams=tuple(beam.truth(middle_ns) for beam in beams if beam.start_ns <= middle_ns < beam.end_ns),
+            transmitters=tuple(each.truth(elapsed_s) for each in self._transmitters if each.is_on(elapsed_s)),
             watch_with_floor_dbm=tuple((10 * np.log10(watch_mw + 10 ** (floor_dbm / 10))).round(2).tolist()),
             floor_dbm=floor_dbm,
         )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from streamrm.arrays import Floats, Ints
+from streamrm.simulation.apertures import draw_aperture
 from streamrm.simulation.beams import Transmission, aimed_ecef_m
 from streamrm.simulation.scenario import Scenario
 from streamrm.simulation.square import Square
@@ -14,7 +15,6 @@ from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.geometry import elevation_deg, length, look_directions
 from streamrm.times import NS_PER_S
 
-_CENTRES_SHARE_OF_SIDE = 0.76  # so that most of a main lobe falls among the stations
 _KNOT_NS = 15 * NS_PER_S  # a cubic through states this far apart is within a metre of the orbit
 _TRIES = 40
 
@@ -37,6 +37,7 @@ class Schedule:
         scenario: Scenario,
         square: Square,
         catalogue: Catalogue,
+        withheld_ids: Ints,
         start_ns: int,
         rng: np.random.Generator,
     ) -> None:
@@ -45,6 +46,11 @@ class Schedule:
         self._mask_deg = scenario.sky.min_elevation_deg
         self._square = square
         self._rng = rng
+        self._withheld_ids = withheld_ids
+        # Spawning takes no numbers from `rng`, so a change of pattern leaves the beams where they were.
+        self._aperture_rng, turn_rng = rng.spawn(2)
+        # Unlisted beams are dealt in turn and not by chance, so that even a short scene has its share.
+        self._unlisted_owed = turn_rng.random()
         bbox = square.bbox()
         self._view = lru_cache(64)(lambda time_ns: catalogue.view(time_ns, bbox, self._mask_deg))
         self._free_ns = [start_ns] * self._beams.most
@@ -58,7 +64,9 @@ class Schedule:
             lane = self._free_ns.index(time_ns)
             beam = self._last[lane] = self._next_beam(time_ns, self._last[lane])
             self._free_ns[lane] = beam.end_ns if beam else self._end_ns(time_ns, self._beams.lifetime_s[0])
-            self._current += [beam] if beam else []
+            if beam:
+                self._current.append(beam)
+                self._unlisted_owed += self._beams.unlisted_share - (not beam.listed)
         return self._current
 
     def _end_ns(self, start_ns: int, longest_s: float) -> int:
@@ -102,10 +110,14 @@ class Schedule:
         held = motion == "ground" or (motion == "mixed" and self._rng.random() < 0.5)
         others = [beam for beam in self._current if beam.end_ns > start_ns]
         taken_ecef_m = np.reshape([beam.centre_ecef_m(start_ns) for beam in others], (-1, 3))
-        for _ in range(_TRIES):
+        unlisted = self._unlisted_owed + self._beams.unlisted_share >= 1
+        in_turn = np.isin(passes.norad_ids, self._withheld_ids) == unlisted
+        for attempt in range(_TRIES):
             spot_ecef_m = before.centre_ecef_m(start_ns) if before else self._random_spot_ecef_m()
             rows = self._able_rows(passes, spot_ecef_m, held)
             rows = rows[passes.norad_ids[rows] != (before.norad_id if before else -1)]
+            if attempt < _TRIES // 2:  # after that, any satellite is better than no beam
+                rows = rows[in_turn[rows]]
             if len(rows) and (length(taken_ecef_m - spot_ecef_m) >= self._beams.spacing_km * 1e3).all():
                 row = self._choose(rows, passes, others)
                 return self._transmission(passes, row, spot_ecef_m, held, (start_ns, end_ns))
@@ -113,7 +125,7 @@ class Schedule:
         return None
 
     def _random_spot_ecef_m(self) -> Floats:
-        return self._square.to_ecef_m(self._square.scatter_km(self._rng, 1, _CENTRES_SHARE_OF_SIDE)[0])
+        return self._square.to_ecef_m(self._square.scatter_km(self._rng, 1, self._beams.share_of_side)[0])
 
     def _able_rows(self, passes: _Passes, spot_ecef_m: Floats, held: bool) -> Ints:
         """The satellites that stay above the mask at the beam's centre, while that stays in the region."""
@@ -121,14 +133,16 @@ class Schedule:
         if held:
             return np.flatnonzero((elevation_deg(positions_m, spot_ecef_m) >= self._mask_deg).all(axis=1))
         centres_m = aimed_ecef_m(positions_m, look_directions(positions_m[:, :1], spot_ecef_m))
-        inside = self._square.holds(centres_m, _CENTRES_SHARE_OF_SIDE)
+        inside = self._square.holds(centres_m, self._beams.share_of_side)
         return np.flatnonzero(
             (inside & (elevation_deg(positions_m, centres_m) >= self._mask_deg)).all(axis=1)
         )
 
     def _choose(self, rows: Ints, passes: _Passes, others: list[Transmission]) -> int:
-        busy = np.isin(passes.norad_ids[rows], [beam.norad_id for beam in others])
-        wanted = busy if self._rng.random() < self._beams.same_satellite_share else ~busy
+        busy_ids = {beam.norad_id for beam in others}
+        busy = np.isin(passes.norad_ids[rows], list(busy_ids))
+        shares = self._rng.random() < self._beams.same_satellite_share
+        wanted = busy if shares or len(busy_ids) >= self._beams.satellites else ~busy
         return int(self._rng.choice(rows[wanted] if wanted.any() else rows))
 
     def _transmission(
@@ -139,12 +153,14 @@ class Schedule:
         return Transmission(
             norad_id=int(passes.norad_ids[row]),
             name=passes.names[row],
+            listed=passes.norad_ids[row] not in self._withheld_ids,
             start_ns=life_ns[0],
             end_ns=life_ns[1],
             path_ecef_m=CubicHermiteSpline(passes.age_s, positions_m, passes.velocity_ecef_m_s[row]),
             spot_ecef_m=spot_ecef_m,
             direction=None if held else look_directions(positions_m[0], spot_ecef_m),
             pattern=beams.pattern,
+            aperture=draw_aperture(beams, self._aperture_rng) if beams.pattern == "shaped" else None,
             width_deg=uniform(*beams.width_deg),
             turn_rad=uniform(0, np.pi),
             peak_dbm=self._floor_dbm + uniform(*beams.peak_over_floor_db),

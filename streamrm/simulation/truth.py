@@ -6,9 +6,11 @@ from pathlib import Path
 
 import msgspec
 
+HOTSPOT_OVER_FLOOR_DB = 7.0  # the level that a scene's feed is given, and that its map is scored at
+
 
 class TrueBeam(msgspec.Struct, frozen=True, kw_only=True):
-    norad_id: int
+    norad_id: int | None  # None: the estimator's catalogue lacks the satellite
     name: str = ""
     age_s: float
     lat_deg: float
@@ -17,6 +19,16 @@ class TrueBeam(msgspec.Struct, frozen=True, kw_only=True):
     width_deg: float
     peak_dbm: float
     motion: str = ""
+    axis_ratio: float = 1.0
+    illumination: str = ""  # of a `shaped` beam's aperture
+
+
+class TrueTransmitter(msgspec.Struct, frozen=True, kw_only=True):
+    lat_deg: float
+    lon_deg: float
+    age_s: float
+    exponent: float | None = None
+    reach_km: float | None = None  # where its power, without shadowing, equals the floor
 
 
 class Truth(msgspec.Struct, frozen=True, kw_only=True):
@@ -25,6 +37,7 @@ class Truth(msgspec.Struct, frozen=True, kw_only=True):
     schema: int = 1
     window_start: str
     beams: tuple[TrueBeam, ...]
+    transmitters: tuple[TrueTransmitter, ...] = ()
     watch_with_floor_dbm: tuple[float, ...]  # in the order of the watch table
     floor_dbm: float = -110.0
 
