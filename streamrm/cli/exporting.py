@@ -13,7 +13,7 @@ from streamrm.config.explain import nearest
 from streamrm.config.load import load_config
 from streamrm.errors import InputError
 from streamrm.radiomap.exposure import ExposureReport
-from streamrm.radiomap.geojson import hotspots_geojson
+from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
 from streamrm.radiomap.plot import encode_plot
 from streamrm.radiomap.update import Update
@@ -37,7 +37,10 @@ def _write(path: Path, content: bytes) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
-def _encode(update: Update, config: Path | None, suffix: str) -> bytes:
+def _encode(update: Update, config: Path | None, out: Path) -> bytes:
+    suffix = out.suffix.lower()
+    if out.name.lower().endswith("transmitters.geojson"):  # as the route is named
+        return msgspec.json.encode(transmitters_geojson(update))
     if suffix == ".geojson":
         return msgspec.json.encode(hotspots_geojson(update))
     if suffix in (".tif", ".tiff"):
@@ -52,7 +55,7 @@ def write_plot(updates: str | None, config: Path | None, out: Path, feed: str | 
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{out}: --out must end with one of {', '.join(_SUFFIXES)}")
     update = load_map(source, feed=feed, at=at).update
-    _write(out, _encode(update, config, out.suffix.lower()))
+    _write(out, _encode(update, config, out))
     print(f"Wrote {out}: the window from {update.window_start}", file=sys.stderr)
 
 

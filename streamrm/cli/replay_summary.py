@@ -1,11 +1,16 @@
 """What `replay` tells its user: the rows that it skipped, and what it found."""
 
+import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO
 
 from streamrm.pipeline.step import StepResult
+from streamrm.radiomap.alerts.wording import name_place, name_vicinity
+from streamrm.radiomap.hotspot import is_unlisted
+from streamrm.radiomap.parts import unexplained_peak_dbm
+from streamrm.radiomap.update import Update
 from streamrm.reports.outcomes import Rejection
 from streamrm.terminal import printable
 
@@ -13,7 +18,7 @@ _MOST_SHOWN = 50  # rows of one outcome
 _MOST_SHOWN_HARMLESS = 3
 _HARMLESS = ("duplicate", "ignored")
 _SURE = 0.9
-_MOST_SATELLITES = 10
+_MOST_SIGHTINGS = 10
 
 
 @dataclass
@@ -23,6 +28,22 @@ class _Sighting:
     last: str = ""
     probability: float = 0.0
     windows: int = 0
+
+
+class _Sightings(dict[tuple[str, int | str], _Sighting]):
+    """By feed, and by satellite or track."""
+
+    def note(self, update: Update, key: int | str, name: str, probability: float) -> None:
+        seen = self.setdefault((update.feed, key), _Sighting(name, update.window_start))
+        seen.name, seen.last, seen.windows = name, update.window_end, seen.windows + 1
+        seen.probability = max(seen.probability, probability)
+
+    def lines(self) -> Iterator[str]:
+        longest = sorted(self.items(), key=lambda item: -item[1].windows)[:_MOST_SIGHTINGS]
+        for (feed, _), seen in sorted(longest, key=lambda item: item[1].first):
+            yield f"  {feed}  {seen.name:<26} {seen.first} to {seen.last}  up to {seen.probability:.2f}"
+        if len(self) > len(longest):
+            yield f"  and {len(self) - len(longest)} briefer sightings"
 
 
 def _counts(counter: Counter[str]) -> str:
@@ -35,8 +56,11 @@ class Summary:
         self._skipped: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
-        self._sightings: dict[tuple[str, int], _Sighting] = {}
+        self._named, self._unlisted, self._transmitters = _Sightings(), _Sightings(), _Sightings()
         self._unsure_beams = 0
+        self._unexplained_updates = 0
+        self._unexplained_peak_dbm = -math.inf
+        self._uncertain_floors: Counter[str] = Counter()  # updates, by feed
 
     def skip(self, line: int, rejection: Rejection) -> None:
         outcome = rejection.outcome
@@ -54,14 +78,26 @@ class Summary:
         update = result.update
         self._statuses[update.status] += 1
         self._events.update(event.type.removeprefix("streamrm.") for event in result.events)
+        self._note_sources(update)
+        if (peak_dbm := unexplained_peak_dbm(update)) is not None:
+            self._unexplained_updates += 1
+            self._unexplained_peak_dbm = max(self._unexplained_peak_dbm, peak_dbm)
+        if update.floor_uncertain:
+            self._uncertain_floors[update.feed] += 1
+
+    def _note_sources(self, update: Update) -> None:
         sure = {beam.norad_id: beam for beam in reversed(update.beams) if beam.probability >= _SURE}
-        self._unsure_beams += sum(beam.probability < _SURE for beam in update.beams)
         for norad_id, beam in sure.items():
-            seen = self._sightings.setdefault(
-                (update.feed, norad_id), _Sighting(beam.name, update.window_start)
-            )
-            seen.last, seen.windows = update.window_end, seen.windows + 1
-            seen.probability = max(seen.probability, beam.probability)
+            self._named.note(update, norad_id, f"{printable(beam.name)} ({norad_id})", beam.probability)
+        for beam in update.beams:
+            if is_unlisted(beam):
+                place = f"at {name_place(beam.lat_deg, beam.lon_deg)}"
+                self._unlisted.note(update, beam.track, place, beam.unlisted_probability)
+            elif beam.probability < _SURE:
+                self._unsure_beams += 1
+        for each in update.transmitters:
+            vicinity = name_vicinity(each.lat_deg, each.lon_deg, each.error_km)
+            self._transmitters.note(update, each.track, vicinity, each.probability)
 
     def lines(self, row_count: int, elapsed_s: float) -> list[str]:
         skipped = f"; skipped {_counts(self._skipped)}" if self._skipped else ""
@@ -69,14 +105,22 @@ class Summary:
             f"Reports: {row_count - self._skipped.total():,} accepted{skipped}",
             f"Updates: {self._statuses.total():,} in {elapsed_s:.1f} s ({_counts(self._statuses)})",
             f"Events:  {_counts(self._events) or 'none'}",
-            f"Satellites named with probability {_SURE} or more: {len({key[1] for key in self._sightings})}",
+            f"Satellites named with probability {_SURE} or more: {len({key[1] for key in self._named})}",
+            *self._named.lines(),
         ]
-        longest = sorted(self._sightings.items(), key=lambda item: -item[1].windows)[:_MOST_SATELLITES]
-        for (feed, norad_id), seen in sorted(longest, key=lambda item: item[1].first):
-            name = f"{printable(seen.name)} ({norad_id})"
-            lines.append(f"  {feed}  {name:<26} {seen.first} to {seen.last}  up to {seen.probability:.2f}")
-        if len(self._sightings) > len(longest):
-            lines.append(f"  and {len(self._sightings) - len(longest)} briefer sightings")
         if self._unsure_beams:
             lines.append(f"Beams with a less certain name, over all updates: {self._unsure_beams:,}")
-        return lines
+        if self._unlisted:
+            lines += [f"Beams of unlisted satellites: {len(self._unlisted):,}", *self._unlisted.lines()]
+        if self._transmitters:
+            lines += [f"Ground transmitters: {len(self._transmitters):,}", *self._transmitters.lines()]
+        if self._unexplained_updates:
+            lines.append(
+                f"Updates with unexplained power: {self._unexplained_updates:,}, "
+                f"up to {self._unexplained_peak_dbm:.1f} dBm"
+            )
+        return lines + [
+            f"Feed {feed}: the noise floor could not be told from signal in {count:,} of its updates, "
+            "so their power may be too low: give floor_dbm, and gain_db if known, in the station table"
+            for feed, count in self._uncertain_floors.items()
+        ]

@@ -1,37 +1,55 @@
-"""When, and how strongly, each satellite lit a watch point."""
+"""When, and how strongly, each source lit a watch point."""
 
 import csv
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
-from streamrm.estimation.findings import Beam
-from streamrm.estimation.model.power import beam_power_mw
+from streamrm.estimation.findings import Beam, Transmitter
+from streamrm.radiomap.hotspot import is_unlisted
 from streamrm.radiomap.map import RadioMap
+from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, WatchPoint
-from streamrm.sky.geometry import to_ecef_m
 from streamrm.times import NS_PER_S, from_rfc3339
 
 COLUMNS = (
     *("watch", "norad_id", "name", "probability", "start", "end", "duration_s"),
     *("peak_dbm", "peak_time", "mean_dbm", "known"),
+    *("source", "source_probability", "lat_deg", "lon_deg", "error_km"),
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_KINDS = ("satellite", "unlisted", "transmitter", "unexplained")
+
+
+class _Source(NamedTuple):
+    kind: str
+    norad_id: int | None = None
+    track: str = ""  # a transmitter's
+
+
+class _Light(NamedTuple):
+    """One source in one window. The arrays run over the watch points."""
+
+    source: _Source
+    power_mw: Floats
+    probabilities: Floats  # (2, points): that it is the named satellite, and that it is what `kind` says
+    name: str = ""
+    transmitter: Transmitter | None = None
 
 
 @dataclass
 class Exposure:
-    """One satellite on one watch point, over windows that follow each other with no gap."""
+    """One source on one watch point, over windows that follow each other with no gap."""
 
     watch: str
-    norad_id: int
+    source: _Source
     name: str
     start: str
     end: str = ""
@@ -40,24 +58,34 @@ class Exposure:
     windows: int = 0
     sum_mw: float = 0.0
     sum_probability: float = 0.0
+    sum_source_probability: float = 0.0
     known: bool = True
+    transmitter: Transmitter | None = None  # as last placed
 
-    def extend(self, update: Update, power_mw: float, probability: float, known: bool) -> None:
+    def extend(self, update: Update, light: _Light, row: int, known: bool) -> None:
+        power_mw = float(light.power_mw[row])
+        probability, source_probability = light.probabilities[:, row].tolist()
         if power_mw > self.peak_mw:
             self.peak_mw, self.peak_time = power_mw, update.window_start
         self.end = update.window_end
         self.windows += 1
         self.sum_mw += power_mw
         self.sum_probability += probability
+        self.sum_source_probability += source_probability
         self.known &= known
+        self.transmitter = light.transmitter
 
     def row(self) -> tuple[object, ...]:
+        kind, placed = self.source.kind, self.transmitter
         return (
-            *(_as_text(self.watch), self.norad_id, _as_text(self.name)),
+            *(_as_text(self.watch), self.source.norad_id, _as_text(self.name)),
             round(self.sum_probability / self.windows, 3),
             *(self.start, self.end, (from_rfc3339(self.end) - from_rfc3339(self.start)) / NS_PER_S),
             *(_to_dbm(self.peak_mw), self.peak_time, _to_dbm(self.sum_mw / self.windows)),
             str(self.known).lower(),
+            kind,
+            None if kind == "unexplained" else round(self.sum_source_probability / self.windows, 3),
+            *((placed.lat_deg, placed.lon_deg, placed.error_km) if placed else (None, None, None)),
         )
 
 
@@ -70,20 +98,35 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) else cell
 
 
-def _by_satellite(update: Update, points_ecef_m: Floats) -> Iterator[tuple[Beam, Floats, Floats]]:
-    """A satellite's power at each point, and its beams' probability weighted by their share of that."""
-    beams_of = defaultdict(list)
-    for beam in update.beams:
-        beams_of[beam.norad_id].append(beam)
-    for beams in beams_of.values():
-        each_mw = np.array([beam_power_mw(beam, points_ecef_m) for beam in beams])
-        power_mw = each_mw.sum(axis=0)
-        shares = each_mw / np.where(power_mw > 0, power_mw, 1)
-        yield beams[0], power_mw, np.array([beam.probability for beam in beams]) @ shares
+def _satellite_lights(beams: tuple[Beam, ...], beam_mw: Floats) -> Iterator[_Light]:
+    """A satellite's beams are summed, and their probabilities weighted by their shares of that."""
+    rows_of = defaultdict(list)
+    for row, beam in enumerate(beams):
+        rows_of[_Source("unlisted" if is_unlisted(beam) else "satellite", beam.norad_id)].append(row)
+    for source, rows in rows_of.items():
+        power_mw = beam_mw[rows].sum(axis=0)
+        shares = beam_mw[rows] / np.where(power_mw > 0, power_mw, 1)
+        named = [beams[row].probability for row in rows]
+        claimed = [beams[row].unlisted_probability for row in rows] if source.kind == "unlisted" else named
+        yield _Light(source, power_mw, np.array([named, claimed]) @ shares, beams[rows[0]].name)
+
+
+def _lights(update: Update, places: Floats) -> Iterator[_Light]:
+    parts, everywhere = power_parts(update, *places), np.ones(places.shape[1])
+    yield from _satellite_lights(update.beams, parts.source_mw)
+    for each, power_mw in zip(update.transmitters, parts.source_mw[parts.beam_count :], strict=True):
+        source = _Source("transmitter", track=each.track)
+        yield _Light(source, power_mw, np.outer([0, each.probability], everywhere), transmitter=each)
+    yield _Light(_Source("unexplained"), parts.unexplained_mw, np.outer([0, 0], everywhere))
+
+
+def _order(key: tuple[int, _Source]) -> tuple[int, int, int, str]:
+    row, source = key
+    return row, _KINDS.index(source.kind), source.norad_id or 0, source.track
 
 
 class ExposureReport:
-    """Takes one feed's updates in order of time, and lists exposures by watch point, satellite and time.
+    """Takes one feed's updates in order of time, and lists exposures by watch point, source and time.
 
     A point is lit from `min_dbm` up; without that, from the noise floor or its threshold, if that is lower.
     """
@@ -98,30 +141,30 @@ class ExposureReport:
         self._feed = feed
         self._min_dbm = min_dbm
         self._places = np.array([(point.lat_deg, point.lon_deg, point.alt_m) for point in feed.watch]).T
-        self._found: dict[tuple[int, int], list[Exposure]] = defaultdict(list)
+        self._found: dict[tuple[int, _Source], list[Exposure]] = defaultdict(list)
 
     def add(self, updates: Iterable[Update]) -> None:
-        points_ecef_m = to_ecef_m(*self._places)
         for update in updates:
             known = RadioMap(update).known(*self._places[:2]).tolist()
             least_mw = [self._least_mw(point, update) for point in self._feed.watch]
-            for beam, power_mw, probability in _by_satellite(update, points_ecef_m):
-                for row in np.flatnonzero(power_mw > least_mw).tolist():
-                    exposure = self._running(row, beam, update)
-                    exposure.extend(update, float(power_mw[row]), float(probability[row]), known[row])
+            for light in _lights(update, self._places):
+                for row in np.flatnonzero(light.power_mw > least_mw).tolist():
+                    self._running(row, light, update).extend(update, light, row, known[row])
 
     def write(self, file: TextIO) -> None:
         writer = csv.writer(file)
         writer.writerow(COLUMNS)
-        writer.writerows(exposure.row() for key in sorted(self._found) for exposure in self._found[key])
+        writer.writerows(
+            exposure.row() for key in sorted(self._found, key=_order) for exposure in self._found[key]
+        )
 
     def _least_mw(self, point: WatchPoint, update: Update) -> float:
         usual_dbm = (update.floor_dbm, point.alert_dbm(self._feed.config.alerts))
         levels_dbm = usual_dbm if self._min_dbm is None else (self._min_dbm,)
         return min((10 ** (level / 10) for level in levels_dbm if level is not None), default=0.0)
 
-    def _running(self, row: int, beam: Beam, update: Update) -> Exposure:
-        series = self._found[row, beam.norad_id]
+    def _running(self, row: int, light: _Light, update: Update) -> Exposure:
+        series = self._found[row, light.source]
         if not series or series[-1].end != update.window_start:
-            series.append(Exposure(self._feed.watch[row].name, beam.norad_id, beam.name, update.window_start))
+            series.append(Exposure(self._feed.watch[row].name, light.source, light.name, update.window_start))
         return series[-1]

@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 import tifffile
 
+from streamrm.arrays import Floats
 from streamrm.errors import InputError
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.update import Update
@@ -14,7 +15,7 @@ from streamrm.sky.geometry import bbox_axes_deg
 DEFAULT_SIZE = 256
 MAX_SIZE = 1024
 
-_BANDS = ("power_dbm", "error_db", "known")
+_BANDS = ("power_dbm", "error_db", "known", "total_dbm", "total_error_db")
 _PIXEL_SCALE_TAG, _TIE_POINT_TAG, _GEO_KEYS_TAG = 33550, 33922, 34735
 _GDAL_METADATA_TAG, _GDAL_NO_DATA_TAG = 42112, 42113
 _GEO_KEYS = (
@@ -34,6 +35,10 @@ def _gdal_metadata(update: Update) -> bytes:
     return bytes(tostring(root))
 
 
+def _where_lit(power_dbm: Floats, error_db: Floats) -> Floats:
+    return np.where(np.isfinite(power_dbm), [power_dbm, error_db], np.nan)
+
+
 def encode_geotiff(update: Update, size: int = DEFAULT_SIZE) -> bytes:
     """`size` pixels each way over the update's box. Where that crosses 180°, longitudes run on past it."""
     if not 2 <= size <= MAX_SIZE:
@@ -42,13 +47,13 @@ def encode_geotiff(update: Update, size: int = DEFAULT_SIZE) -> bytes:
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, 2 * size + 1, 2 * size + 1)
     centres = (lat_deg[-2::-2, None], lon_deg[1::2])
     radio_map = RadioMap(update)
-    power_dbm = radio_map.power_dbm(*centres)
-    lit = np.where(np.isfinite(power_dbm), [power_dbm, radio_map.error_db(*centres)], np.nan)
+    beams = _where_lit(radio_map.power_dbm(*centres), radio_map.error_db(*centres))
+    total = _where_lit(radio_map.total_dbm(*centres), radio_map.total_error_db(*centres))
     pixel_deg = (np.ptp(lon_deg) / size, np.ptp(lat_deg) / size, 0.0)
     file = io.BytesIO()
     tifffile.imwrite(
         file,
-        np.array([*lit, radio_map.known(*centres)], dtype=np.float32),
+        np.array([*beams, radio_map.known(*centres), *total], dtype=np.float32),
         photometric="minisblack",
         planarconfig="separate",
         compression="zlib",

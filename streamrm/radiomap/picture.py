@@ -13,10 +13,13 @@ import shapely
 from shapely.affinity import translate
 
 from streamrm.arrays import Floats
-from streamrm.estimation.findings import Beam
+from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.estimation.model.patterns import WIDE
-from streamrm.radiomap.hotspot import Outline
-from streamrm.radiomap.map import RadioMap, beam_power_mw
+from streamrm.estimation.model.power import beam_power_mw
+from streamrm.radiomap.extent import extent_of
+from streamrm.radiomap.hotspot import Outline, is_unlisted
+from streamrm.radiomap.map import RadioMap
+from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
 from streamrm.sky.geometry import (
     MEAN_RADIUS_M,
@@ -28,7 +31,7 @@ from streamrm.sky.geometry import (
     wrap_lon_deg,
 )
 
-Certainty = Literal["sure", "unsure", "unnamed"]
+Certainty = Literal["sure", "unsure", "unnamed", "unlisted"]
 Ring = list[list[float]]
 Area = list[list[Ring]]  # polygons, each an outer ring and then its holes
 
@@ -36,25 +39,40 @@ _BAND_COUNT = 14
 _BAND_STEP_DB = 2.5
 _FEWEST_NODES, _MOST_NODES = 120, 360
 _NODES_ACROSS_A_BEAM = 14
+_CORES_ACROSS_A_TRANSMITTER = 8  # its steep part, which needs as many nodes as a beam
 _FOOTPRINT_NODES = 61
-_METRES_PER_DEG = math.radians(MEAN_RADIUS_M)
+_KM_PER_DEG = math.radians(MEAN_RADIUS_M / 1e3)
+_SCALED_PERCENTILE = 99  # a transmitter's sharp peak may run off the scale
 
 
 @dataclass(frozen=True)
 class BeamShape:
     title: str
     certainty: Certainty
+    chance: str  # that the title is right; empty where it claims nothing
     label_at: tuple[float, float]
     footprint: Area  # where the power is at least half the centre's; empty for a `wide` pass
 
 
 @dataclass(frozen=True)
+class TransmitterShape:
+    title: str
+    certainty: Certainty
+    chance: str
+    label_at: tuple[float, float]
+    place: tuple[float, float]
+    error_circle: Area
+
+
+@dataclass(frozen=True)
 class Picture:
     levels_dbm: list[float]
-    bands: list[Area]  # where the power reaches each level, so each lies on top of the one before
+    bands: list[Area]  # where the total reaches each level, so each lies on top of the one before
     unknown: Area
     hotspots: list[Area]
     beams: list[BeamShape]
+    transmitters: list[TransmitterShape]
+    unexplained_peak_dbm: float | None
 
 
 def percent(probability: float) -> str:
@@ -72,20 +90,26 @@ def picture_of(update: Update, sure_probability: float) -> Picture:
     radio_map = RadioMap(update)
     side = _nodes_per_side(update)
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, side, side)
-    power_dbm = np.maximum(radio_map.power_dbm(lat_deg[:, None], lon_deg), -999.0)
-    levels_dbm = _levels_dbm(update)
+    total_dbm = np.maximum(radio_map.total_dbm(lat_deg[:, None], lon_deg), -999.0)
+    levels_dbm = _levels_dbm(update, total_dbm)
     return Picture(
         levels_dbm=levels_dbm,
-        bands=[_area_above(lat_deg, lon_deg, power_dbm, level_dbm) for level_dbm in levels_dbm],
+        bands=[_area_above(lat_deg, lon_deg, total_dbm, level_dbm) for level_dbm in levels_dbm],
         unknown=_unknown_area(radio_map),
         hotspots=[_joined(hotspot.outline, update.bbox) for hotspot in update.hotspots],
         beams=[_beam_shape(beam, update.bbox, sure_probability) for beam in update.beams],
+        transmitters=[
+            _transmitter_shape(each, update.bbox, sure_probability) for each in update.transmitters
+        ],
+        unexplained_peak_dbm=unexplained_peak_dbm(update),
     )
 
 
-def _levels_dbm(update: Update) -> list[float]:
+def _levels_dbm(update: Update, total_dbm: Floats) -> list[float]:
     """Tied to the noise floor, so that a colour keeps its meaning from one window to the next."""
     peaks_dbm = [beam.peak_dbm for beam in update.beams]
+    if update.transmitters or update.field:
+        peaks_dbm.append(float(np.percentile(total_dbm, _SCALED_PERCENTILE)))
     floor_dbm = max(peaks_dbm, default=-90.0) - 20 if update.floor_dbm is None else update.floor_dbm
     lowest_dbm = 5 * round(floor_dbm / 5) - 5
     span_db = max(peaks_dbm, default=floor_dbm) - lowest_dbm
@@ -93,14 +117,10 @@ def _levels_dbm(update: Update) -> list[float]:
     return [lowest_dbm + step_db * index for index in range(_BAND_COUNT)]
 
 
-def _breadth_deg(beam: Beam) -> float:
-    """The footprint's short axis, in degrees of latitude."""
-    range_m = length(np.array(beam.satellite_ecef_m) - to_ecef_m(beam.lat_deg, beam.lon_deg))
-    return float(range_m * np.radians(beam.width_deg) / _METRES_PER_DEG)
-
-
 def _nodes_per_side(update: Update) -> int:
-    narrowest_deg = min((_breadth_deg(beam) for beam in update.beams if beam.pattern != WIDE), default=np.inf)
+    breadths_km = [2 * extent_of(beam).narrow_radius_km for beam in update.beams if beam.pattern != WIDE]
+    breadths_km += [_CORES_ACROSS_A_TRANSMITTER * each.core_km for each in update.transmitters]
+    narrowest_deg = min(breadths_km, default=np.inf) / _KM_PER_DEG
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, 2, 2)
     side_deg = max(np.ptp(lat_deg), np.ptp(lon_deg) * np.cos(np.radians(lat_deg.mean())))
     return int(np.clip(side_deg / narrowest_deg * _NODES_ACROSS_A_BEAM, _FEWEST_NODES, _MOST_NODES))
@@ -131,15 +151,27 @@ def _unknown_area(radio_map: RadioMap) -> Area:
     return _area_above(lat_deg, lon_deg, np.where(radio_map.known(lat_deg[:, None], lon_deg), 0.0, 1.0), 0.5)
 
 
-def _footprint(beam: Beam, centre_lon_deg: float) -> Area:
-    elevation = elevation_deg(np.array(beam.satellite_ecef_m), to_ecef_m(beam.lat_deg, beam.lon_deg))
-    reach_deg = min(_breadth_deg(beam) / np.sin(np.radians(max(float(elevation), 5.0))), 25.0)
+def _axes_around(lat_deg: float, lon_deg: float, reach_km: float) -> tuple[Floats, Floats]:
+    reach_deg = min(reach_km / _KM_PER_DEG, 25.0)
+    south, north = max(lat_deg - reach_deg, -90), min(lat_deg + reach_deg, 90)
     steps_deg = np.linspace(-reach_deg, reach_deg, _FOOTPRINT_NODES)
-    south, north = max(beam.lat_deg - reach_deg, -90), min(beam.lat_deg + reach_deg, 90)
-    lat_deg = np.linspace(south, north, _FOOTPRINT_NODES)
-    lon_deg = centre_lon_deg + steps_deg / max(np.cos(np.radians(beam.lat_deg)), reach_deg / 180)
+    shrink = max(np.cos(np.radians(lat_deg)), reach_deg / 180)
+    return np.linspace(south, north, _FOOTPRINT_NODES), lon_deg + steps_deg / shrink
+
+
+def _footprint(beam: Beam, centre_lon_deg: float) -> Area:
+    extent = extent_of(beam)
+    elevation = elevation_deg(np.array(extent.origin_ecef_m), to_ecef_m(beam.lat_deg, beam.lon_deg))
+    reach_km = 2 * extent.wide_radius_km / np.sin(np.radians(max(float(elevation), 5.0)))
+    lat_deg, lon_deg = _axes_around(beam.lat_deg, centre_lon_deg, reach_km)
     share = beam_power_mw(beam, to_ecef_m(lat_deg[:, None], lon_deg)) / 10 ** (beam.peak_dbm / 10)
     return _area_above(lat_deg, lon_deg, share, 0.5)
+
+
+def _circle(centre_lat_deg: float, centre_lon_deg: float, radius_km: float) -> Area:
+    lat_deg, lon_deg = _axes_around(centre_lat_deg, centre_lon_deg, 1.5 * radius_km)
+    offsets_m = to_ecef_m(lat_deg[:, None], lon_deg) - to_ecef_m(centre_lat_deg, centre_lon_deg)
+    return _area_above(lat_deg, lon_deg, -length(offsets_m) / 1e3, -radius_km)
 
 
 def _joined(outline: Outline, bbox: BoundingBox) -> Area:
@@ -154,18 +186,40 @@ def _joined(outline: Outline, bbox: BoundingBox) -> Area:
     return [[shapely.get_coordinates(ring).tolist() for ring in shapely.get_rings(p)] for p in polygons if p]
 
 
-def _title(beam: Beam, sure_probability: float) -> tuple[str, Certainty]:
+def _label(beam: Beam, sure_probability: float) -> tuple[str, Certainty, str]:
     """A name that is more likely wrong than right is not put on the map."""
     name = beam.name or f"NORAD {beam.norad_id}"
-    if beam.probability >= sure_probability:
-        return name, "sure"
-    return (f"{name}?", "unsure") if beam.probability >= 0.5 else ("Unidentified", "unnamed")
+    if is_unlisted(beam):
+        return "Unlisted satellite", "unlisted", percent(beam.unlisted_probability)
+    if beam.probability < 0.5:
+        return "Unidentified", "unnamed", ""
+    if beam.probability < sure_probability:
+        return f"{name}?", "unsure", percent(beam.probability)
+    return name, "sure", percent(beam.probability)
+
+
+def _inside(lon_deg: float, lat_deg: float, bbox: BoundingBox) -> tuple[float, float]:
+    """A source may be outside the box, and a `wide` pass's centre usually is."""
+    (south, north), (west, east) = bbox_axes_deg(bbox, 2, 2)
+    return float(np.clip(lon_deg, west, east)), float(np.clip(lat_deg, south, north))
 
 
 def _beam_shape(beam: Beam, bbox: BoundingBox, sure_probability: float) -> BeamShape:
     lon_deg = unwrap_lon_deg(beam.lon_deg, bbox)
-    (south, north), (west, east) = bbox_axes_deg(bbox, 2, 2)
-    # A beam's centre may be outside the box, and a `wide` pass's usually is.
-    label_at = (float(np.clip(lon_deg, west, east)), float(np.clip(beam.lat_deg, south, north)))
     footprint = [] if beam.pattern == WIDE else _footprint(beam, lon_deg)
-    return BeamShape(*_title(beam, sure_probability), label_at, footprint)
+    return BeamShape(*_label(beam, sure_probability), _inside(lon_deg, beam.lat_deg, bbox), footprint)
+
+
+def _transmitter_shape(
+    transmitter: Transmitter, bbox: BoundingBox, sure_probability: float
+) -> TransmitterShape:
+    lat_deg, lon_deg = transmitter.lat_deg, unwrap_lon_deg(transmitter.lon_deg, bbox)
+    sure = transmitter.probability >= sure_probability
+    return TransmitterShape(
+        title="Ground transmitter" if sure else "Ground transmitter?",
+        certainty="sure" if sure else "unsure",
+        chance=percent(transmitter.probability),
+        label_at=_inside(lon_deg, lat_deg + transmitter.error_km / _KM_PER_DEG, bbox),  # clear of the circle
+        place=(lon_deg, lat_deg),
+        error_circle=_circle(lat_deg, lon_deg, max(transmitter.error_km, 0.1)),
+    )

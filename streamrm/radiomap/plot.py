@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import Bbox
 
 from streamrm.config.alerts import AlertsConfig
-from streamrm.radiomap.picture import Area, Picture, percent, picture_of, unwrap_lon_deg
+from streamrm.radiomap.picture import Area, BeamShape, Picture, TransmitterShape, picture_of, unwrap_lon_deg
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, Station, WatchPoint
 from streamrm.sky.geometry import bbox_axes_deg, wrap_lon_deg
@@ -31,6 +31,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "hatch.linewidth": 0.5,
 }
+_GROUND = "#0b7a6b"
 _DPI = 150
 _LABEL_STEP_PT = 5
 
@@ -48,8 +49,9 @@ def encode_plot(update: Update, feed: Feed | None = None, image_format: str = "p
         if feed:
             _draw_places(axes, update, feed)
         _draw_frame(axes, update)
+        _draw_caveats(axes, update, picture)
         _draw_key(figure, axes)
-        _draw_names(figure, axes, update, picture)
+        _draw_names(figure, axes, picture)
         figure.savefig(file, format=image_format, dpi=_DPI, bbox_inches="tight", pad_inches=0.2)
     return file.getvalue()
 
@@ -64,7 +66,7 @@ def _draw_power(axes: Axes, picture: Picture) -> None:
     for band, colour in zip(picture.bands, scale.to_rgba(np.array(picture.levels_dbm)), strict=True):
         _add_area(axes, band, facecolor=colour, linewidth=0)
     axes.figure.colorbar(
-        scale, ax=axes, label="Satellite power, dBm", ticks=picture.levels_dbm[::2], aspect=35
+        scale, ax=axes, label="Power above the noise floor, dBm", ticks=picture.levels_dbm[::2], aspect=35
     )
     hatched = {"facecolor": "#e9edf1cc", "edgecolor": _MUTED, "hatch": "////", "linewidth": 0}
     _add_area(axes, picture.unknown, label="Unknown: no station near", **hatched)
@@ -76,6 +78,10 @@ def _draw_outlines(axes: Axes, picture: Picture) -> None:
     for beam in picture.beams:
         label, line = ("Beam, name sure", "-") if beam.certainty == "sure" else ("Name unsure", "--")
         _add_area(axes, beam.footprint, fill=False, edgecolor=_INK, linestyle=line, label=label)
+    for transmitter in picture.transmitters:
+        _add_area(axes, transmitter.error_circle, fill=False, edgecolor=_GROUND, linewidth=1.4, zorder=3)
+        style: dict[str, Any] = {"ms": 7, "mfc": _GROUND, "mec": "white", "mew": 0.8, "zorder": 3}
+        axes.plot(*transmitter.place, "^", label="Ground transmitter, in its 95% circle", **style)
 
 
 def _draw_places(axes: Axes, update: Update, feed: Feed) -> None:
@@ -107,6 +113,15 @@ def _draw_frame(axes: Axes, update: Update) -> None:
     axes.set_title(f"{trouble}stations reporting: {update.stations:,}", loc="right", color=_MUTED, fontsize=9)
 
 
+def _draw_caveats(axes: Axes, update: Update, picture: Picture) -> None:
+    lines = []
+    if picture.unexplained_peak_dbm is not None:
+        lines.append(f"Power that no source explains reaches {picture.unexplained_peak_dbm:.0f} dBm.")
+    if update.floor_uncertain:
+        lines.append("The noise floor cannot be told from signal, so the power may be higher than shown.")
+    axes.set_xlabel("\n".join(lines), loc="left", color=_MUTED)
+
+
 def _draw_key(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
@@ -117,24 +132,26 @@ def _move_inside(label: Annotation, axes: Axes) -> None:
     box, frame = label.get_window_extent().padded(10), axes.get_window_extent()
     low_px, high_px = frame.get_points() - box.get_points()
     shift_px = np.maximum(low_px, 0) + np.minimum(high_px, 0)
-    label.set_position(tuple(shift_px * 72 / _DPI))
+    label.set_position(tuple(label.get_position() + shift_px * 72 / _DPI))
 
 
-def _draw_names(figure: Figure, axes: Axes, update: Update, picture: Picture) -> None:
+def _draw_names(figure: Figure, axes: Axes, picture: Picture) -> None:
     """From south to north, each label rises until it is clear of those already placed."""
     figure.draw_without_rendering()
     placed: list[Bbox] = []
-    for beam, shape in sorted(zip(update.beams, picture.beams, strict=True), key=lambda p: p[1].label_at[1]):
-        sure = shape.certainty == "sure"
-        box = {"boxstyle": "round,pad=0.3", "fc": _INK if sure else "white", "ec": _INK, "lw": 0.6}
+    shapes: list[BeamShape | TransmitterShape] = [*picture.beams, *picture.transmitters]
+    for shape in sorted(shapes, key=lambda each: each.label_at[1]):
+        sure, on_ground = shape.certainty == "sure", isinstance(shape, TransmitterShape)
+        ink = _GROUND if on_ground else _INK
+        box = {"boxstyle": "round,pad=0.3", "fc": ink if sure else "white", "ec": ink, "lw": 0.6}
         label = axes.annotate(
-            shape.title if shape.certainty == "unnamed" else f"{shape.title} {percent(beam.probability)}",
+            f"{shape.title} {shape.chance}".rstrip(),
             shape.label_at,
-            (0, 0),
+            (0, 2 * _LABEL_STEP_PT if on_ground else 0),
             textcoords="offset points",
             ha="center",
             fontsize=8,
-            color="white" if sure else _INK,
+            color="white" if sure else ink,
             style="normal" if sure else "italic",
             bbox=box | {"ls": "-" if sure else "--"},
             in_layout=False,

@@ -46,4 +46,6 @@ def decode_update(data: bytes | str) -> Update:
         raise InputError(f"not a streamrm update: {error}") from None
     if update.schema > SCHEMA:
         raise InputError(f"the update has schema {update.schema}, and this release reads {SCHEMA}: upgrade")
+    if update.watch and not update.watch_total:  # from a release that knew only beams
+        return msgspec.structs.replace(update, watch_total=update.watch)
     return update

@@ -46,6 +46,7 @@ class Metrics:
             "window_end_timestamp_seconds", "End of the newest update's window."
         )
         self.beams = self._feed_gauge("beams", "Beams in the newest update.")
+        self.transmitters = self._feed_gauge("transmitters", "Ground transmitters in the newest update.")
         self.hotspots = self._feed_gauge("hotspots", "Hotspots in the newest update.")
         self.stations = self._feed_gauge("stations", "Stations in the newest update.")
         self.suspects = self._feed_gauge("suspect_stations", "Suspect stations in the newest update.")
@@ -105,6 +106,7 @@ class Metrics:
             (self.last_update, committed_s),
             (self.window_end, from_rfc3339(update.window_end) / NS_PER_S),
             (self.beams, len(update.beams)),
+            (self.transmitters, len(update.transmitters)),
             (self.hotspots, len(update.hotspots)),
             (self.stations, update.stations),
             (self.suspects, len(update.suspect_stations)),

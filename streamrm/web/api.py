@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from streamrm.radiomap import geotiff
 from streamrm.radiomap.exposure import ExposureReport
-from streamrm.radiomap.geojson import hotspots_geojson
+from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.update import decode_update
 from streamrm.reports.records import Feed
@@ -109,6 +109,10 @@ async def hotspots(request: Request) -> Response:
     return json_response(hotspots_geojson(await update_of(request)), "application/geo+json")
 
 
+async def transmitters(request: Request) -> Response:
+    return json_response(transmitters_geojson(await update_of(request)), "application/geo+json")
+
+
 async def map_tiff(request: Request) -> Response:
     size = count_of(request, "size", geotiff.DEFAULT_SIZE, geotiff.MAX_SIZE)
     update = await update_of(request)
@@ -136,6 +140,7 @@ ROUTES = [
     Route("/api/feeds/{feed}/stations", stations),
     Route("/api/feeds/{feed}/power", power),
     Route("/api/feeds/{feed}/hotspots.geojson", hotspots),
+    Route("/api/feeds/{feed}/transmitters.geojson", transmitters),
     Route("/api/feeds/{feed}/map.tif", map_tiff),
     Route("/api/feeds/{feed}/watch.csv", watch_csv),
 ]

@@ -12,7 +12,7 @@ import streamrm
 from streamrm.cli.app import build_app
 from streamrm.errors import InputError, StreamrmError
 from streamrm.radiomap.update import encode_update
-from tests.support.alerts import beam
+from tests.support.alerts import beam, transmitter
 from tests.support.site import Publisher
 
 CONFIG = """
@@ -119,6 +119,13 @@ def test_a_map_and_a_report_from_redis(folder, redis_server, redis_client):
 def test_plot_writes_the_form_that_the_name_asks_for(folder, name, start):
     run(f"plot updates.jsonl --config streamrm.toml --out {name}")
     assert (folder / name).read_bytes().startswith(start)
+
+
+def test_plot_writes_transmitters_to_a_file_named_for_them(folder):
+    (folder / "ground.jsonl").write_bytes(encode_update(Publisher().play(transmitter(), windows=2)))
+    for name, kind in (("map.geojson", "MultiPolygon"), ("ku-transmitters.geojson", "Point")):
+        run(f"plot ground.jsonl --out {name}")
+        assert [f["geometry"]["type"] for f in json.loads((folder / name).read_text())["features"]] == [kind]
 
 
 def test_report_for_one_watch_point(folder):

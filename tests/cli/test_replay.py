@@ -5,10 +5,14 @@ import threading
 
 import pytest
 
+from streamrm.cli.replay_summary import Summary
 from streamrm.pipeline import replay as replaying
+from streamrm.pipeline.step import StepResult
 from streamrm.simulation.folder import write_scene
+from tests.support.alerts import beam, bump_db, field, transmitter
 from tests.support.cli import run_cli
 from tests.support.scenes import SMALL_SKY, make_scene
+from tests.support.site import Publisher
 
 WINDOWS = 12
 
@@ -52,6 +56,26 @@ def test_it_writes_an_update_a_window_with_events_and_a_summary(replay, lines, t
     assert "warm" in {update["start"] for update in updates}
     events = [json.loads(line) for line in (tmp_path / "events.jsonl").read_text().splitlines()]
     assert events[0]["type"] == "streamrm.hotspot.appeared"
+
+
+def test_the_summary_tells_what_no_listed_satellite_is_behind():
+    ku, summary = Publisher(), Summary("reports.csv", print, None)
+    ku.play(beam(norad_id=7), floor_uncertain=True)
+    unlisted = beam(2, 1.5, track="2", probability=0.02, unlisted_probability=0.85)
+    ku.play(unlisted, transmitter(-2, 6.5), field(bump_db()), windows=2)
+    for update in ku.updates:
+        summary.add(StepResult(None, update, ()))
+    *found, unexplained, floor = (" ".join(line.split()) for line in summary.lines(0, 0.0)[3:])
+    assert found == [
+        "Satellites named with probability 0.9 or more: 1",
+        "ku SAT-7 (7) 2026-06-20T12:00:00Z to 2026-06-20T12:00:01Z up to 0.99",
+        "Beams of unlisted satellites: 1",
+        "ku at 2.00°N 1.50°E 2026-06-20T12:00:01Z to 2026-06-20T12:00:03Z up to 0.85",
+        "Ground transmitters: 1",
+        "ku near 2.00°S 6.50°E (within 8 km) 2026-06-20T12:00:01Z to 2026-06-20T12:00:03Z up to 0.98",
+    ]
+    assert unexplained.startswith("Updates with unexplained power: 2, up to -95.")
+    assert "told from signal in 1 of its updates" in floor and "give floor_dbm" in floor
 
 
 def test_cold_starts_every_window_from_nothing(replay, lines):

@@ -12,17 +12,19 @@ import shapely
 import tifffile
 from matplotlib.image import imread
 
-from streamrm.radiomap.geojson import hotspots_geojson
+from streamrm.radiomap.alerts.outlines import distance_km
+from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.picture import percent, picture_of
 from streamrm.radiomap.plot import encode_plot
 from streamrm.reports.records import WatchPoint
-from tests.support.alerts import BOX, beam, coverage
+from tests.support.alerts import BOX, beam, bump_db, coverage, ellipse, field, transmitter
 from tests.support.programs import require
 from tests.support.site import Publisher
 
 FIJI = (176.0, -20.0, -176.0, -14.0)
+BANDS = ["power_dbm", "error_db", "known", "total_dbm", "total_error_db"]
 
 
 def gdal(program, *arguments):
@@ -44,18 +46,19 @@ def area(polygons):
 
 
 def test_gdal_places_the_map(tmp_path):
-    update = Publisher().play(beam(1.5, 2.0, tilt_deg=3), coverage=coverage(without_km=120, around=(-2, 6)))
+    sources = beam(1.5, 2.0, tilt_deg=3), transmitter(-1.5, 6.0), field(bump_db(1.8, 2.5))
+    update = Publisher().play(*sources, coverage=coverage(without_km=120, around=(-2, 6)))
     path = tmp_path / "map.tif"
     path.write_bytes(encode_geotiff(update, 80))
     info = json.loads(gdal("gdalinfo", "-json", path))
     assert info["stac"]["proj:epsg"] == 4326
     assert info["geoTransform"] == pytest.approx([0, 0.1, 0, 3, 0, -0.075])
-    assert [band["description"] for band in info["bands"]] == ["power_dbm", "error_db", "known"]
+    assert [band["description"] for band in info["bands"]] == BANDS
     assert info["metadata"][""]["window_start"] == update.window_start
     for lon_deg, lat_deg, known in [(2.25, 1.8375, 1), (6.05, -1.9875, 0)]:  # pixels' centres
         point = RadioMap(update).at(lat_deg, lon_deg)
         assert values_at(path, lon_deg, lat_deg) == pytest.approx(
-            [point.power_dbm, point.error_db, known], abs=0.01
+            [point.power_dbm, point.error_db, known, point.total_dbm, point.total_error_db], abs=0.01
         )
 
 
@@ -82,8 +85,8 @@ def test_gdal_places_a_map_across_180(tmp_path):
 
 
 def test_a_quiet_map_is_no_data_but_known():
-    power_dbm, error_db, known = tifffile.imread(io.BytesIO(encode_geotiff(Publisher().play(), 8)))
-    assert np.isnan(power_dbm).all() and np.isnan(error_db).all() and known.all()
+    bands = tifffile.imread(io.BytesIO(encode_geotiff(Publisher().play(), 8)))
+    assert np.isnan(bands[[0, 1, 3, 4]]).all() and (bands[2] == 1).all()
 
 
 def test_geojson_is_cut_at_180_and_wound_to_the_right_hand(tmp_path):
@@ -142,3 +145,55 @@ def test_the_plot_shows_the_beam_where_it_is():
     rows, columns = np.nonzero(left[..., 0] - left[..., 2] > 0.2)
     assert len(rows) > 5000
     assert rows.mean() < left.shape[0] / 3 and columns.mean() < left.shape[1] / 3
+
+
+def test_transmitters_are_points_in_a_collection_of_their_own(tmp_path):
+    update = Publisher(bbox=FIJI).play(transmitter(-17.0, -179.5), windows=2)
+    path = tmp_path / "transmitters.geojson"
+    path.write_bytes(msgspec.json.encode(transmitters_geojson(update)))
+    listing = gdal("ogrinfo", "-al", path)
+    assert "POINT (-179.5 -17)" in listing and "error_km (Real) = 7.2" in listing
+    (feature,) = json.loads(msgspec.json.encode(hotspots_geojson(update)))["features"]
+    assert feature["geometry"]["type"] == "MultiPolygon"
+    assert feature["properties"]["transmitters"][0]["error_km"] == 7.2
+
+
+def test_a_footprint_follows_the_shape_and_not_the_listed_satellite():
+    shaped = beam(tilt_deg=-6, width_deg=6.0, shape=ellipse(0, 4, (18.0, 3.0), turn_deg=90))
+    (shape,) = picture_of(Publisher().play(shaped), 0.9).beams
+    west, south, east, north = area(shape.footprint).bounds
+    across_km = [2 * 550 * math.tan(math.radians(width_deg / 2)) for width_deg in (18, 3)]
+    assert [(east - west) * 111.3, (north - south) * 110.6] == pytest.approx(across_km, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("bbox", "lat_deg", "lon_deg"), [(FIJI, -17.0, -179.99), ((0.0, 76.0, 30.0, 81.0), 78.2, 15.4)]
+)
+def test_a_transmitters_circle_has_its_error_radius(bbox, lat_deg, lon_deg):
+    update = Publisher(bbox=bbox).play(transmitter(lat_deg, lon_deg, error_km=20.0))
+    (shape,) = picture_of(update, 0.9).transmitters
+    assert area(shape.error_circle).contains(shapely.Point(shape.place))
+    ring = shapely.get_coordinates(area(shape.error_circle))[:, ::-1]
+    assert [distance_km((lat_deg, lon_deg), point) for point in ring] == pytest.approx(
+        [20] * len(ring), abs=0.3
+    )
+
+
+def test_the_bands_follow_the_total_and_the_scale_stretches_for_a_field():
+    picture = picture_of(Publisher().play(field(bump_db(height_db=55.0, radius_km=100.0))), 0.9)
+    assert picture.levels_dbm[-1] >= -60
+    assert area(picture.bands[picture.levels_dbm.index(-70)]).contains(shapely.Point(4, 0))
+    assert picture.unexplained_peak_dbm == pytest.approx(-55, abs=0.7)
+
+
+def test_the_plot_names_no_neighbour_and_says_what_is_in_doubt():
+    sources = beam(2, 2, probability=0.1, unlisted_probability=0.8), transmitter(-2, 6), field(bump_db())
+    text = encode_plot(Publisher().play(*sources, floor_uncertain=True), None, "svg").decode()
+    for words in (
+        "Unlisted satellite 80%",
+        "Ground transmitter 98%",
+        "no source explains",
+        "floor cannot be",
+    ):
+        assert words in text
+    assert "SAT-100" not in text

@@ -6,7 +6,7 @@ import pytest
 from streamrm.errors import InputError
 from streamrm.radiomap.exposure import ExposureReport
 from streamrm.reports.records import WatchPoint
-from tests.support.alerts import beam, coverage
+from tests.support.alerts import beam, coverage, field, transmitter
 from tests.support.site import Publisher
 
 DISH = WatchPoint("Dish", 0.0, 4.0)
@@ -34,6 +34,13 @@ def test_a_row_says_when_and_how_strongly():
                 "peak_time": "2026-06-20T12:00:02Z",
                 "mean_dbm": "-92.6",
                 "known": "true",
+            },
+            **{
+                "source": "satellite",
+                "source_probability": "0.8",
+                "lat_deg": "",
+                "lon_deg": "",
+                "error_km": "",
             },
         }
     ]
@@ -70,3 +77,25 @@ def test_a_name_is_never_a_formula(name):
 def test_a_feed_without_watch_points_says_how_to_add_some():
     with pytest.raises(InputError, match="no watch points: list some"):
         ExposureReport(Publisher().feed)
+
+
+def test_transmitters_and_unexplained_power_have_rows_that_name_no_satellite():
+    ku = Publisher(watch=[DISH])
+    ku.play(transmitter(0.2, 4.0), windows=2)
+    ku.play(field(15.0), windows=3)
+    columns = ("source", "norad_id", "name", "probability", "source_probability", "duration_s", "error_km")
+    assert [[row[column] for column in columns] for row in rows(ku)] == [
+        ["transmitter", "", "", "0.0", "0.98", "2.0", "7.2"],
+        ["unexplained", "", "", "0.0", "", "3.0", ""],
+    ]
+    assert rows(ku)[1]["peak_dbm"] == "-95.14"
+
+
+def test_an_unlisted_satellite_is_marked_and_kept_apart_from_its_neighbour():
+    ku = Publisher(watch=[DISH])
+    ku.play(beam(peak_dbm=-100.0), beam(track="2", probability=0.05, unlisted_probability=0.9))
+    columns = ("source", "norad_id", "probability", "source_probability", "peak_dbm")
+    assert [[row[column] for column in columns] for row in rows(ku)] == [
+        ["satellite", "100", "0.99", "0.99", "-100.0"],
+        ["unlisted", "100", "0.05", "0.9", "-93.0"],
+    ]

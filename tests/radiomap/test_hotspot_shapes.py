@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from streamrm.radiomap.map import RadioMap
 from streamrm.sky.geometry import bbox_axes_deg, wrap_lon_deg
-from tests.support.alerts import BOX, HEIGHT_KM, Player, beam
+from tests.support.alerts import BOX, HEIGHT_KM, Player, beam, ellipse, field, rough_db, transmitter
 
 HALF_POWER_DBM = -103 + 10 * math.log10(2)
 
@@ -121,3 +121,41 @@ def test_outlines_agree_with_the_map(middle, drawn):
         judged = gaps_deg > max(cells_deg) / np.cos(np.radians(abs(lat_deg) + 3))
     assert inside[judged & (power_dbm > -101.5)].all()
     assert (power_dbm[inside & judged] < -106).sum() <= 0.02 * inside.sum()  # a thin null can be missed
+
+
+@pytest.mark.parametrize("turn_deg", [0, 40, 90])
+def test_an_elliptical_beam_is_traced_from_its_shape(turn_deg):
+    shape = ellipse(47.3, 8.8, (6.0, 1.0), turn_deg, taper=1.0)
+    shaped = beam(47.3, 8.8, HALF_POWER_DBM, tilt_deg=9.0, width_deg=2.4, shape=shape)
+    (hotspot,) = found((-30.0, 20.0, 40.0, 70.0), shaped).hotspots
+    radii_km = HEIGHT_KM * np.tan(np.radians([3.0, 0.5]))
+    assert hotspot.area_km2 == pytest.approx(math.pi * radii_km.prod(), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("bbox", "lat_deg", "lon_deg"),
+    [(BOX, 0.3, 4.1), ((-180.0, -60.0, 180.0, 60.0), 10.0, 179.9), ((0.0, 76.0, 30.0, 81.0), 78.2, 15.4)],
+)
+@pytest.mark.parametrize("peak_dbm", [-95.0, -65.0])
+def test_a_transmitter_lights_the_circle_where_its_law_reaches_the_threshold(
+    bbox, lat_deg, lon_deg, peak_dbm
+):
+    (hotspot,) = found(bbox, transmitter(lat_deg, lon_deg, peak_dbm)).hotspots
+    assert hotspot.area_km2 == pytest.approx(math.pi * 5**2 * (10 ** ((peak_dbm + 103) / 15) - 1), rel=0.08)
+    assert (hotspot.peak_dbm, hotspot.lat_deg, hotspot.lon_deg) == (peak_dbm, lat_deg, lon_deg)
+
+
+@pytest.mark.parametrize("bbox", [BOX, (176.0, 62.0, -176.0, 68.0)])
+@pytest.mark.parametrize("lower_db", [0, 8, 14])
+def test_no_hot_place_of_a_mixed_map_is_left_out(bbox, lower_db):
+    west, south = bbox[:2]
+    sources = beam(south + 2, west + 2, -90.0), transmitter(south + 4, west + 3.9)
+    player = found(bbox, *sources, field(rough_db(lower_db) - lower_db))
+    regions = [region(hotspot) for hotspot in player.hotspots]
+    assert all(polygon.is_valid for each in regions for polygon in each.geoms) and len(regions) <= 3
+    lats, lons = bbox_axes_deg(bbox, 90, 90)
+    lons, lats = np.meshgrid(wrap_lon_deg(lons[1:-1]), lats[1:-1])
+    inside = shapely.intersects_xy(shapely.union_all(regions), lons, lats)
+    total_dbm = RadioMap(player.update).total_dbm(lats, lons)
+    assert inside[total_dbm > -101.5].all()
+    assert (total_dbm[inside] < -106).mean() <= 0.02

@@ -1,7 +1,7 @@
 import numpy as np
 
 from streamrm.reports.records import WatchPoint
-from tests.support.alerts import Player, beam, coverage
+from tests.support.alerts import Player, beam, coverage, field, transmitter
 
 DISH = WatchPoint("dish", 0.0, 4.0, threshold_dbm=-100.0)
 
@@ -82,3 +82,36 @@ def test_a_point_taken_out_of_the_table_is_closed():
     player.feed = Player(hotspot_dbm=None).feed
     assert player.play(beam(), windows=2) == ["recovered"]
     assert player.events[-1].data.reasons == ("disabled",)
+
+
+def test_a_transmitter_exceeds_a_point_and_a_weak_beam_there_is_not_blamed():
+    player = watching()
+    assert player.play(transmitter(0.2, 4.0), beam(peak_dbm=-102.0), windows=2) == ["exceeded"]
+    (event,) = player.events
+    assert event.data.summary.endswith("from a ground transmitter near 0.20°N 4.00°E (within 8 km)")
+    assert (event.data.watch.satellites, event.data.watch.unexplained_share) == ((), 0)
+    assert event.data.watch.power_dbm == player.update.watch_total["dish"] > player.update.watch["dish"]
+    assert player.play(beam(peak_dbm=-103.0), windows=3) == ["recovered"]
+    assert "last lit by a ground transmitter" in player.events[-1].data.summary
+
+
+def test_unexplained_power_exceeds_a_point_and_names_nobody():
+    player = watching()
+    player.play(field(12.0), beam(peak_dbm=-106.0), windows=2)
+    (event,) = player.events
+    assert event.data.summary == "dish is at -92.6 dBm, over its -100 dBm, from unexplained power (95% of it)"
+    assert event.data.watch.satellites == ()
+
+
+def test_a_beam_that_exceeds_a_point_alone_is_named_beside_what_is_unexplained():
+    player = watching()
+    player.play(field(1.0), beam(), windows=2)
+    assert player.events[0].data.summary.endswith("from SAT-100 (99%), and unexplained power (21% of it)")
+
+
+def test_a_field_that_hops_on_and_off_a_point_is_one_excess():
+    player = watching()
+    for excess_db in (20.0, 5.0) * 4:
+        player.play(field(excess_db), windows=15)
+    assert player.kinds == ["exceeded"]
+    assert player.play(field(5.0), windows=15) == ["recovered"]

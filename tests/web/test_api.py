@@ -12,7 +12,7 @@ from streamrm.estimation.findings import Suspect
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import WatchPoint
 from streamrm.service.journal import Batch, Journal
-from tests.support.alerts import beam, coverage
+from tests.support.alerts import beam, coverage, field, transmitter
 from tests.support.feeds import report
 from tests.support.site import Publisher, site
 
@@ -109,6 +109,22 @@ def test_power_comes_with_its_error_bar(web, ku):
     assert edge["power_dbm"] == pytest.approx(-96.0, abs=0.05)
 
 
+def test_power_gives_the_total_beside_the_beams(web, ku):
+    ku.play(field(10.0, error_db=2.0))
+    answer = web.get(f"{KU}/power", lat=0, lon=4).json()
+    assert (answer["power_dbm"], answer["error_db"], answer["total_dbm"]) == (None, None, -100.46)
+    assert answer["total_error_db"] == pytest.approx(2.2, abs=0.05)
+
+
+def test_transmitters_have_a_route_and_a_gauge(web, ku):
+    web.context.metrics.count_update(ku.play(transmitter(1.0, 5.0)))
+    response = web.get(f"{KU}/transmitters.geojson")
+    assert response.headers["content-type"] == "application/geo+json"
+    (feature,) = response.json()["features"]
+    assert (feature["geometry"]["coordinates"], feature["properties"]["error_km"]) == ([5, 1], 7.2)
+    assert 'streamrm_transmitters{feed="ku"} 1.0' in web.get("/metrics").text
+
+
 def test_power_says_when_no_station_is_near(web, ku):
     ku.play(coverage=coverage(without_km=150))
     answers = [web.get(f"{KU}/power", lat=lat, lon=4).json() for lat in (0, 2.5, 40)]
@@ -201,7 +217,7 @@ def test_the_files(web, ku):
     hotspots = web.get(f"{KU}/hotspots.geojson")
     assert hotspots.headers["content-type"] == "application/geo+json"
     assert [feature["properties"]["peak_dbm"] for feature in hotspots.json()["features"]] == [-93.0]
-    assert tifffile.imread(io.BytesIO(web.get(f"{KU}/map.tif", size=32).content)).shape == (3, 32, 32)
+    assert tifffile.imread(io.BytesIO(web.get(f"{KU}/map.tif", size=32).content)).shape == (5, 32, 32)
     (row,) = csv.DictReader(io.StringIO(web.get(f"{KU}/watch.csv").text))
     assert (row["watch"], row["name"], row["duration_s"]) == ("Dish", "SAT-100", "250.0")
 

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from streamrm.estimation.findings import Alternative, Suspect
 from streamrm.reports.records import WatchPoint
 from streamrm.service.children import free_port
-from tests.support.alerts import beam, coverage
+from tests.support.alerts import beam, bump_db, coverage, field, transmitter
 from tests.support.browser import chromium
 from tests.support.site import Publisher, site
 
@@ -104,6 +104,30 @@ def test_doubt_is_plain_to_see(visit, client):
     ku.play(status="too_few_stations", coverage=None)
     expect(page.locator("#notice")).to_contain_text("Too few stations")
     assert centre(page.locator("path.unknown")) == pytest.approx(centre(page.locator("path.border")), abs=1)
+
+
+def test_no_satellite_is_blamed_for_what_is_not_its_own(visit, client):
+    ku = live_publisher(client, watch=[WatchPoint("Dish", 0.0, 4.0, 0.0, -100.0)])
+    unlisted = beam(2, 1.5, probability=0.02, unlisted_probability=0.85)
+    ku.play(unlisted, transmitter(-2, 6.5, error_km=20.0), field(bump_db()), windows=2, floor_uncertain=True)
+    page = visit(ku)
+    expect(page.locator(".beam-label")).to_have_text("Unlisted satellite85%")
+    expect(page.locator(".transmitter-label")).to_have_text("Ground transmitter98%")
+    expect(page.locator("#transmitters")).to_contain_text("Near 2.00°S 6.50°E (within 20 km)")
+    middle = pytest.approx(centre(page.locator("path.error-circle")), abs=2)
+    assert centre(page.locator(".transmitter-mark")) == middle
+    for cause in ("Unlisted satellite 85%", "Ground transmitter near 2.00°S", "Unexplained power ("):
+        expect(page.locator("#hotspots")).to_contain_text(cause)
+    expect(page.locator("body")).not_to_contain_text("SAT-100")
+    expect(page.locator("#unexplained")).to_contain_text("Up to −95.")
+    expect(page.locator("#floor-doubt")).to_be_visible()
+    expect(page.locator("#watch .over")).to_contain_text("−95.")
+    page.locator("#map").press("Enter")
+    expect(page.locator(".reading")).to_contain_text(re.compile(r"−9\d\.\d dBm ± .*Known beams: −1"))
+
+    ku.play(beam())
+    for gone in ("#floor-doubt", "#unexplained", "#transmitters", ".transmitter-mark"):
+        expect(page.locator(gone)).to_be_hidden()
 
 
 def test_the_slider_holds_an_old_window_while_new_ones_arrive(visit, client):

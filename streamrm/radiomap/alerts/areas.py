@@ -1,34 +1,25 @@
-"""The areas of one map that reach the threshold, each with the beams behind it."""
+"""The areas of one map that reach the threshold, each with the sources behind it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 from scipy import ndimage
 
-from streamrm.arrays import Bools
-from streamrm.estimation.findings import Beam
+from streamrm.arrays import Bools, Floats, Ints
+from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.radiomap.alerts.moment import Moment, Place
 from streamrm.radiomap.alerts.outlines import Shape, trace
 from streamrm.radiomap.alerts.sampling import Samples, sample_map
-from streamrm.radiomap.hotspot import Satellite
+from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK, Source, ground_source_of, satellite_of
+from streamrm.radiomap.hotspot import MOSTLY
 
 FASTEST_KM_S = 8.0  # no footprint outruns its satellite
 _NEIGHBOURS = np.ones((3, 3), dtype=bool)
-_LEAST_SHARE = 0.1  # of the release level, for a beam to count as behind an area
+_LEAST_SHARE = 0.1  # of the release level, for a source to count as behind an area
+_RELEASE_SHARE = MOSTLY / 2  # unexplained, under which a source's island parts from the unexplained ones
 _PLACES = 12
-
-
-class Source(msgspec.Struct, frozen=True):
-    """A beam behind an area."""
-
-    track: str
-    centre: Place
-    radius_km: float
-    crest: Place  # where it is strongest in the area
-    satellite: Satellite
 
 
 @dataclass(frozen=True)
@@ -38,34 +29,17 @@ class Area:
     places: tuple[Place, ...]  # the peak, then a spread of others
     shape: Shape
     sources: tuple[Source, ...]
+    unexplained_share: float
 
 
 @dataclass(frozen=True)
 class _Member:
-    beam: int
+    """A source and its islands. A beam or transmitter has the one under its crest, at each level."""
+
+    row: int
     source: Source
-    hot_label: int  # 0: its main lobe has no node at the threshold
-    warm_label: int
-
-
-def satellite_of(beam: Beam, power_mw: float) -> Satellite:
-    return Satellite(
-        norad_id=beam.norad_id,
-        name=beam.name,
-        probability=beam.probability,
-        alternatives=beam.alternatives,
-        power_dbm=round(10 * math.log10(power_mw), 2),
-    )
-
-
-def strongest_first(satellites: Iterable[Satellite]) -> tuple[Satellite, ...]:
-    """One entry a satellite. Its beams' errors are not independent, so the surest beam speaks for them."""
-    merged: dict[int, Satellite] = {}
-    for satellite in sorted(satellites, key=lambda each: -each.power_dbm):
-        strongest = merged.setdefault(satellite.norad_id, satellite)
-        if satellite.probability > strongest.probability:
-            merged[satellite.norad_id] = msgspec.structs.replace(satellite, power_dbm=strongest.power_dbm)
-    return tuple(merged.values())
+    hot_labels: frozenset[int]  # empty: its main lobe has no node at the threshold
+    warm_labels: frozenset[int]
 
 
 class _Levels:
@@ -73,45 +47,76 @@ class _Levels:
 
     def __init__(self, samples: Samples, hot_mw: float, warm_mw: float) -> None:
         self.samples, self.hot_mw, self.warm_mw = samples, hot_mw, warm_mw
-        self.hot, self.hot_count = ndimage.label(samples.total_mw >= hot_mw, _NEIGHBOURS)
-        self.warm, _ = ndimage.label(samples.total_mw >= warm_mw, _NEIGHBOURS)
+        parts = samples.parts
+        self.hot, self.hot_count = ndimage.label(parts.total_mw >= hot_mw, _NEIGHBOURS)
+        self.warm, _ = ndimage.label(parts.total_mw >= warm_mw, _NEIGHBOURS)
+        answerable = parts.answerable(warm_mw, lambda share: self._island_means(self.warm, share)[self.warm])
+        self.answerable_mw = parts.source_mw * answerable
+        self.row_mw = np.concatenate([parts.source_mw, parts.unexplained_mw[None]])
+        self.unexplained_row = len(parts.source_mw)
+        self.unexplained_share = parts.share(parts.unexplained_mw)
+
+    def _island_means(self, labels: Ints, values: Floats) -> Floats:
+        """By area, for each label; zero for the ground between the islands."""
+        weights, flat = self.samples.weights.ravel(), labels.ravel()
+        sums = np.bincount(flat, weights * values.ravel())
+        return np.append(0.0, sums[1:] / np.bincount(flat, weights)[1:])
 
     def place(self, node: int) -> Place:
         row, column = divmod(node, len(self.samples.lon_deg))
         lon_deg = float(self.samples.lon_deg[column])
         return float(self.samples.lat_deg[row]), round(lon_deg - 360 * (lon_deg > 180), 4)
 
-    def member(self, index: int, beam: Beam) -> _Member | None:
-        own_mw = self.samples.beam_mw[index]
+    def member(self, row: int, cause: Beam | Transmitter) -> _Member | None:
+        own_mw = self.answerable_mw[row]
         own_warm_mw, own_hot_mw = own_mw * (self.warm > 0), own_mw * (self.hot > 0)
+        if own_warm_mw.max() < self.warm_mw * min(_LEAST_SHARE, 0.5 / len(self.answerable_mw)):
+            return None
         hot = own_hot_mw.max() >= own_warm_mw.max() / 2
         node = int((own_hot_mw if hot else own_warm_mw).argmax())
-        least_mw = self.warm_mw * min(_LEAST_SHARE, 0.5 / len(self.samples.beam_mw))
-        if own_warm_mw.max() < least_mw:
-            return None
-        satellite = satellite_of(beam, own_mw.flat[node])
-        centre = (beam.lat_deg, beam.lon_deg)
-        source = Source(beam.track, centre, self.samples.radii_km[index], self.place(node), satellite)
-        return _Member(index, source, self.hot.flat[node] if hot else 0, self.warm.flat[node])
+        source = Source(
+            cause.track,
+            (cause.lat_deg, cause.lon_deg),
+            self.samples.radii_km[row],
+            self.place(node),
+            satellite_of(cause, own_mw.flat[node]) if isinstance(cause, Beam) else None,
+            ground_source_of(cause, own_mw.flat[node]) if isinstance(cause, Transmitter) else None,
+        )
+        hot_labels = frozenset([self.hot.flat[node]] if hot else [])
+        return _Member(row, source, hot_labels, frozenset([self.warm.flat[node]]))
 
-    def owners(self, members: list[_Member]) -> list[int]:
-        """The beam that each hot label belongs to. A side lobe's island goes to the beam that casts it."""
-        owners = [-1] * (self.hot_count + 1)
+    def owners(self, members: list[_Member]) -> Ints:
+        """The row that each hot label belongs to. A side lobe's island goes to the beam that casts it."""
+        owners = np.full(self.hot_count + 1, -1)
         for member in members:
-            owners[member.hot_label] = member.beam
-        owners[0] = -1
-        for label in range(1, len(owners)):
-            if owners[label] < 0:
-                owners[label] = int(self.samples.beam_mw[:, self.hot == label].sum(axis=1).argmax())
+            owners[list(member.hot_labels)] = member.row
+        owners[self._island_means(self.hot, self.unexplained_share) >= MOSTLY] = self.unexplained_row
+        rows = [*(member.row for member in members), self.unexplained_row]
+        for label in np.flatnonzero(owners < 0)[1:]:
+            owners[label] = rows[self.row_mw[:, self.hot == label][rows].sum(axis=1).argmax()]
         return owners
 
-    def area(self, group: list[_Member], owners: list[int]) -> Area | None:
-        beams = [member.beam for member in group]
-        inside = np.array([owner in beams for owner in owners])[self.hot]
-        hot = any(member.hot_label for member in group)
+    def unexplained_member(self, owners: Ints) -> _Member | None:
+        """One for all of its islands: they come and go too fast for each to be a hotspot."""
+        hot_labels = np.flatnonzero(owners == self.unexplained_row)
+        shares = self._island_means(self.warm, self.unexplained_share)
+        if not (hot_labels.size or shares.max() >= MOSTLY):
+            return None
+        crest = self.place(int(self.row_mw[-1].argmax()))
+        return _Member(
+            self.unexplained_row,
+            Source(UNEXPLAINED_TRACK, crest, 0.0, crest),
+            frozenset(hot_labels.tolist()),
+            frozenset(np.flatnonzero(shares >= _RELEASE_SHARE).tolist()),
+        )
+
+    def area(self, group: list[_Member], owners: Ints) -> Area | None:
+        rows = [member.row for member in group]
+        inside = np.array([owner in rows for owner in owners.tolist()])[self.hot]
+        hot = bool(inside.any())
         if not hot:
-            dominant = np.isin(self.samples.beam_mw.argmax(axis=0), beams)
-            inside = dominant & (self.warm == group[0].warm_label)
+            warm_labels = [label for member in group for label in member.warm_labels]
+            inside = np.isin(self.row_mw.argmax(axis=0), rows) & np.isin(self.warm, warm_labels)
         if not inside.any():
             return None
         shape = trace(self.samples, inside, self.hot_mw if hot else self.warm_mw)
@@ -120,21 +125,23 @@ class _Levels:
         return self._describe(inside, shape, hot, group) if shape.outline else None
 
     def _describe(self, inside: Bools, shape: Shape, hot: bool, group: list[_Member]) -> Area:
-        peak = int((self.samples.total_mw * inside).argmax())
+        total_mw = self.samples.parts.total_mw
+        peak = int((total_mw * inside).argmax())
         nodes = np.flatnonzero(inside)
         spread = nodes[:: math.ceil(len(nodes) / _PLACES)].tolist()
-        peak_dbm = round(10 * math.log10(self.samples.total_mw.flat[peak]), 2)
+        peak_dbm = round(10 * math.log10(total_mw.flat[peak]), 2)
         places = tuple(self.place(node) for node in [peak, *spread])
-        return Area(hot, peak_dbm, places, shape, tuple(member.source for member in group))
+        share = float(np.average(self.unexplained_share[inside], weights=self.samples.weights[inside]))
+        return Area(hot, peak_dbm, places, shape, tuple(member.source for member in group), round(share, 2))
 
 
 def _group(members: list[_Member], were_one: Callable[[Source, Source], bool]) -> list[list[_Member]]:
-    """Beams join when the map between them reaches the threshold, and part below the release level."""
+    """Sources join when the map between them reaches the threshold, and part below the release level."""
 
     def joined(a: _Member, b: _Member) -> bool:
-        if a.hot_label and a.hot_label == b.hot_label:
+        if a.hot_labels & b.hot_labels:
             return True
-        return a.warm_label == b.warm_label and were_one(a.source, b.source)
+        return bool(a.warm_labels & b.warm_labels) and were_one(a.source, b.source)
 
     groups: list[list[_Member]] = []
     for member in members:
@@ -147,14 +154,16 @@ def _group(members: list[_Member], were_one: Callable[[Source, Source], bool]) -
 def find_areas(
     moment: Moment, threshold_dbm: float, were_one: Callable[[Source, Source], bool]
 ) -> list[Area]:
-    """Strongest first. `were_one` says whether two beams were in one hotspot in the last window."""
-    beams = moment.update.beams
-    if not (beams and moment.estimated):
+    """Strongest first. `were_one` says whether two sources were in one hotspot in the last window."""
+    update = moment.update
+    causes: list[Beam | Transmitter] = [*update.beams, *update.transmitters]
+    if not ((causes or update.field) and moment.estimated):
         return []
     release_dbm = threshold_dbm - moment.rules.hysteresis_db
-    samples = sample_map(beams, moment.update.bbox, release_dbm)
-    levels = _Levels(samples, 10 ** (threshold_dbm / 10), 10 ** (release_dbm / 10))
-    members = [member for index, beam in enumerate(beams) if (member := levels.member(index, beam))]
+    levels = _Levels(sample_map(update, release_dbm), 10 ** (threshold_dbm / 10), 10 ** (release_dbm / 10))
+    members = [member for row, cause in enumerate(causes) if (member := levels.member(row, cause))]
     owners = levels.owners(members)
+    if unexplained := levels.unexplained_member(owners):
+        members.append(unexplained)
     areas = [area for group in _group(members, were_one) if (area := levels.area(group, owners))]
     return sorted(areas, key=lambda area: -area.peak_dbm)

@@ -5,12 +5,16 @@ import math
 import msgspec
 from msgspec.structs import replace
 
-from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area, Source
+from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY
 from streamrm.radiomap.alerts.moment import Moment, Place
 from streamrm.radiomap.alerts.outlines import distance_km
+from streamrm.radiomap.alerts.sources import Source, located, satellites_of
+from streamrm.radiomap.hotspot import MOSTLY, Satellite, is_unlisted
 
-_NEW_BEAM = "beam"  # announced as `satellite`, but held back by no rate limit
+_NEW_PLACE = "place"  # announced as `satellite` or `transmitter`, but held back by no rate limit
+_CAUSES = {"satellite", "transmitter"}  # the reasons under `satellite_interval_s`
+_SHARE_CHANGE = 0.4  # of the unexplained share, to be news
 
 
 class Announced(msgspec.Struct, frozen=True):
@@ -21,64 +25,101 @@ class Announced(msgspec.Struct, frozen=True):
     centre: Place
     area_km2: float
     sources: tuple[Source, ...]
-    satellite_ns: int | None = None  # when a change of satellite was last announced
+    satellite_ns: int | None = None  # when a change of satellite or transmitter was last announced
     streaks: dict[str, int] = {}  # for how many windows in a row each reason has held
+    unexplained_share: float = 0.0
 
 
 def announce(area: Area, moment: Moment, satellite_ns: int | None = None) -> Announced:
-    shape = area.shape
-    return Announced(moment.end_ns, area.peak_dbm, shape.centre, shape.area_km2, area.sources, satellite_ns)
-
-
-def _still_possible(norad_id: int, sources: tuple[Source, ...]) -> bool:
-    return any(
-        source.satellite.norad_id == norad_id
-        or any(
-            rival.norad_id == norad_id and rival.probability >= RULED_OUT_PROBABILITY
-            for rival in source.satellite.alternatives
-        )
-        for source in sources
+    return Announced(
+        moment.end_ns,
+        area.peak_dbm,
+        area.shape.centre,
+        area.shape.area_km2,
+        area.sources,
+        satellite_ns,
+        unexplained_share=area.unexplained_share,
     )
 
 
-def _is_new_beam(source: Source, told: Announced, moment: Moment) -> bool:
-    """Neither an announced beam, nor one that took its place, nor one found again under a new track."""
-    travel_km = FASTEST_KM_S * moment.seconds_since(told.time_ns)
+def _claim(satellite: Satellite) -> tuple[int | None, float]:
+    """Whom a summary names, with what probability. None stands for an unlisted satellite."""
+    if is_unlisted(satellite):
+        return None, satellite.unlisted_probability
+    return satellite.norad_id, satellite.probability
+
+
+def _still_possible(norad_id: int | None, satellite: Satellite) -> bool:
+    chances = {rival.norad_id: rival.probability for rival in satellite.alternatives} | {
+        satellite.norad_id: satellite.probability,
+        None: satellite.unlisted_probability,
+    }
+    return _claim(satellite)[0] == norad_id or chances.get(norad_id, 0) >= RULED_OUT_PROBABILITY
+
+
+def _same_satellite(a: Source, b: Source) -> bool:
+    return bool(a.satellite and b.satellite and a.satellite.norad_id == b.satellite.norad_id)
+
+
+def _is_new(source: Source, others: list[Source], travel_km: float = 0.0) -> bool:
+    """Neither one of the others, nor one that took its place, nor one found again under a new track."""
     return not any(
         old.track == source.track
         or distance_km(old.centre, source.centre)
-        < source.radius_km + travel_km * (old.satellite.norad_id == source.satellite.norad_id)
-        for old in told.sources
+        < source.radius_km + travel_km * _same_satellite(old, source)
+        for old in others
     )
 
 
-def _renamed(told: Announced, area: Area, strong: list[Source], moment: Moment, release_dbm: float) -> bool:
+def _renamed(told: Announced, area: Area, strong: list[Source], moment: Moment, news_dbm: float) -> bool:
     """A new name is sure, or a sure one is ruled out."""
-    sure = moment.rules.sure_probability
-    named = {old.satellite.norad_id for old in told.sources}
+    sure, present = moment.rules.sure_probability, satellites_of(area.sources)
+    named = {_claim(old)[0] for old in satellites_of(told.sources)}
+    mattered = [
+        old for old in satellites_of(told.sources) if old.power_dbm >= min(news_dbm, told.peak_dbm - 3)
+    ]
     return any(
-        new.satellite.probability >= sure and new.satellite.norad_id not in named for new in strong
+        probability >= sure and name not in named for name, probability in map(_claim, satellites_of(strong))
     ) or any(
-        old.satellite.probability >= sure
-        and old.satellite.power_dbm >= min(release_dbm, told.peak_dbm - 3)
-        and not _still_possible(old.satellite.norad_id, area.sources)
-        for old in told.sources
+        probability >= sure and not any(_still_possible(name, satellite) for satellite in present)
+        for name, probability in map(_claim, mattered)
     )
 
 
-def _differences(told: Announced, area: Area, moment: Moment, release_dbm: float) -> list[str]:
-    rules = moment.rules
-    # Only beams that could hold a hotspot open alone are news, so one at the margin cannot flap.
-    strong_dbm = min(release_dbm, max(source.satellite.power_dbm for source in area.sources))
-    strong = [source for source in area.sources if source.satellite.power_dbm >= strong_dbm]
+def _other_transmitters(told: Announced, area: Area, strong: list[Source], news_dbm: float) -> bool:
+    """A strong one has come, or one that was strong has gone."""
+    before, now = ([each for each in sources if each.transmitter] for sources in (told.sources, area.sources))
+    return any(_is_new(new, before) for new in strong if new.transmitter) or any(
+        _is_new(old, now) for old in before if old.power_dbm >= news_dbm
+    )
+
+
+def _is_mixed(sources: tuple[Source, ...]) -> bool:
+    """Of more than one kind among beams, transmitters and unexplained power."""
+    return len({(each.satellite is None, each.transmitter is None) for each in sources}) > 1
+
+
+def _differences(told: Announced, area: Area, moment: Moment, threshold_dbm: float) -> list[str]:
+    rules, sources = moment.rules, located(area.sources)
+    # Only sources that could hold a hotspot open alone are news, so one at the margin cannot flap.
+    news_dbm = threshold_dbm - rules.hysteresis_db
+    strong_dbm = min(news_dbm, max(source.power_dbm for source in area.sources))
+    if _is_mixed((*told.sources, *area.sources)):  # here that level is the margin: see `answerable`
+        news_dbm = strong_dbm = threshold_dbm
+    strong = [source for source in sources if source.power_dbm >= strong_dbm]
     own_radius_km = max(
         math.sqrt(max(told.area_km2, area.shape.area_km2) / math.pi),
         min(source.radius_km for source in area.sources),
     )
-    new_beam = any(_is_new_beam(source, told, moment) for source in strong)
+    travel_km = FASTEST_KM_S * moment.seconds_since(told.time_ns)
+    arrivals = [source for source in strong if _is_new(source, located(told.sources), travel_km)]
+    if area.unexplained_share >= MOSTLY:  # of many unresolved beams, a few are glimpsed at every hop
+        arrivals = [source for source in arrivals if source.transmitter]
     holds = {
-        _NEW_BEAM: new_beam,
-        "satellite": new_beam or _renamed(told, area, strong, moment, release_dbm),
+        _NEW_PLACE: bool(arrivals),
+        "satellite": bool(satellites_of(arrivals)) or _renamed(told, area, strong, moment, news_dbm),
+        "transmitter": _other_transmitters(told, area, strong, news_dbm),
+        "unexplained": abs(area.unexplained_share - told.unexplained_share) >= _SHARE_CHANGE,
         "moved": distance_km(told.centre, area.shape.centre) >= (rules.move_km or own_radius_km),
         "stronger": area.peak_dbm - told.peak_dbm >= rules.change_db,
         "weaker": told.peak_dbm - area.peak_dbm >= rules.change_db,
@@ -88,14 +129,16 @@ def _differences(told: Announced, area: Area, moment: Moment, release_dbm: float
 
 def _with_grown_names(told: Announced, area: Area) -> tuple[Source, ...]:
     """An announced name that has since become sure is missed, when it goes, like one announced as sure."""
-    surest: dict[int, float] = {}
-    for source in (*told.sources, *area.sources):
-        satellite = source.satellite
-        surest[satellite.norad_id] = max(surest.get(satellite.norad_id, 0), satellite.probability)
-    return tuple(
-        replace(old, satellite=replace(old.satellite, probability=surest[old.satellite.norad_id]))
-        for old in told.sources
-    )
+    surest: dict[int | None, float] = {}
+    for name, probability in map(_claim, satellites_of((*told.sources, *area.sources))):
+        surest[name] = max(surest.get(name, 0), probability)
+
+    def grown(satellite: Satellite) -> Satellite:
+        if is_unlisted(satellite):
+            return replace(satellite, unlisted_probability=surest[None])
+        return replace(satellite, probability=surest[satellite.norad_id])
+
+    return tuple(replace(old, satellite=old.satellite and grown(old.satellite)) for old in told.sources)
 
 
 def review(
@@ -103,14 +146,14 @@ def review(
 ) -> tuple[Announced, tuple[str, ...]]:
     """The reasons for a `changed` event now, if any. A change that the rate limit holds back waits."""
     rules = moment.rules
-    differences = _differences(told, area, moment, threshold_dbm - rules.hysteresis_db)
+    differences = _differences(told, area, moment, threshold_dbm)
     streaks = {reason: told.streaks.get(reason, 0) + 1 for reason in differences}
     confirmed = {reason for reason in differences if streaks[reason] >= rules.confirm_windows}
-    satellite_due = "satellite" in confirmed and (
+    cause_due = confirmed & _CAUSES and (
         told.satellite_ns is None or moment.seconds_since(told.satellite_ns) >= rules.satellite_interval_s
     )
-    other_due = confirmed - {"satellite"} and moment.seconds_since(told.time_ns) >= rules.change_interval_s
-    if not (_NEW_BEAM in confirmed or satellite_due or other_due):
+    other_due = confirmed - _CAUSES and moment.seconds_since(told.time_ns) >= rules.change_interval_s
+    if not (_NEW_PLACE in confirmed or cause_due or other_due):
         return replace(told, streaks=streaks, sources=_with_grown_names(told, area)), ()
-    satellite_ns = moment.end_ns if "satellite" in differences else told.satellite_ns
-    return announce(area, moment, satellite_ns), tuple(each for each in differences if each != _NEW_BEAM)
+    satellite_ns = moment.end_ns if _CAUSES.intersection(differences) else told.satellite_ns
+    return announce(area, moment, satellite_ns), tuple(each for each in differences if each != _NEW_PLACE)

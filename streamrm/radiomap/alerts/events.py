@@ -1,4 +1,4 @@
-"""The event record, a CloudEvent, and the sentence that each one carries."""
+"""The event record, a CloudEvent."""
 
 import uuid
 from urllib.parse import quote
@@ -6,10 +6,9 @@ from urllib.parse import quote
 import msgspec
 
 from streamrm.config.hooks import TYPE_PREFIX
-from streamrm.radiomap.hotspot import Hotspot, Satellite
+from streamrm.radiomap.hotspot import GroundSource, Hotspot, Satellite
 
 SCHEMA = 1
-_SATELLITES_IN_SUMMARY = 3
 RULED_OUT_PROBABILITY = 0.1
 
 
@@ -17,10 +16,13 @@ class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
     lat_deg: float
     lon_deg: float
     threshold_dbm: float
-    power_dbm: float | None
+    power_dbm: float | None  # the total
     peak_dbm: float  # the most since it was exceeded
     since: str
-    satellites: tuple[Satellite, ...]  # when it was last lit
+    # What lit it last.
+    satellites: tuple[Satellite, ...]
+    transmitters: tuple[GroundSource, ...] = ()
+    unexplained_share: float = 0.0
 
 
 class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -51,24 +53,6 @@ def make_event(kind: str, subject: str, time: str, data: EventData) -> Event:
     return Event(
         id=str(identity), source=source, type=TYPE_PREFIX + kind, subject=subject, time=time, data=data
     )
-
-
-def _name(satellite: Satellite, sure_probability: float) -> str:
-    if satellite.probability < RULED_OUT_PROBABILITY:
-        return "an unidentified satellite"
-    doubt = "" if satellite.probability >= sure_probability else "possibly "
-    percent = min(int(round(satellite.probability * 100, 6)), 99)  # never rounded up to certainty
-    return f"{doubt}{satellite.name or satellite.norad_id} ({percent}%)"
-
-
-def name_satellites(satellites: tuple[Satellite, ...], sure_probability: float) -> str:
-    names = [_name(satellite, sure_probability) for satellite in satellites[:_SATELLITES_IN_SUMMARY]]
-    others = len(satellites) - len(names)
-    return ", ".join(names) + (f" and {others} more" if others else "")
-
-
-def name_place(lat_deg: float, lon_deg: float) -> str:
-    return f"{abs(lat_deg):.2f}°{'NS'[lat_deg < 0]} {abs(lon_deg):.2f}°{'EW'[lon_deg < 0]}"
 
 
 def feed_event(kind: str, feed: str, time: str, summary: str) -> Event:

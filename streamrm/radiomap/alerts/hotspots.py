@@ -2,15 +2,19 @@
 
 from msgspec.structs import replace
 
-from streamrm.radiomap.alerts.areas import Area, find_areas, strongest_first
+from streamrm.radiomap.alerts.areas import Area, find_areas
 from streamrm.radiomap.alerts.changes import announce, review
-from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, make_event, name_place, name_satellites
+from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, make_event
 from streamrm.radiomap.alerts.matching import Followed, Matcher
 from streamrm.radiomap.alerts.moment import Moment
+from streamrm.radiomap.alerts.sources import satellites_of, strongest_first, transmitters_of
+from streamrm.radiomap.alerts.wording import name_causes, name_place
 from streamrm.radiomap.hotspot import Hotspot
 
 _PHRASES = {
     "satellite": "other satellites",
+    "transmitter": "ground transmitters came or went",
+    "unexplained": "unexplained share changed",
     "merged": "merged into {other}",
     "split": "split from {other}",
     "expired": "no data from there for too long",
@@ -27,7 +31,9 @@ def _hotspot(area: Area, hotspot_id: str, since: str) -> Hotspot:
         lat_deg=area.places[0][0],
         lon_deg=area.places[0][1],
         area_km2=area.shape.area_km2,
-        satellites=strongest_first(source.satellite for source in area.sources),
+        satellites=strongest_first(satellites_of(area.sources)),
+        transmitters=transmitters_of(area.sources),
+        unexplained_share=area.unexplained_share,
         outline=area.shape.outline,
     )
 
@@ -103,7 +109,7 @@ class HotspotRound:
         return f"{update.feed}-{update.window_end[:19].replace('-', '').replace(':', '')}-{self.count}"
 
     def _unseen(self, old: Followed, host_id: str | None) -> Followed | None:
-        """`host_id` names the open hotspot that now holds this one's beams."""
+        """`host_id` names the open hotspot that now holds this one's sources."""
         moment = self._moment
         if old.announced is None:
             if not moment.estimated:
@@ -132,7 +138,7 @@ class HotspotRound:
             f"Hotspot {what}{f' ({why})' if why else ''}: {'was ' if what == 'cleared' else ''}"
             f"{hotspot.peak_dbm:.1f} dBm at {name_place(hotspot.lat_deg, hotspot.lon_deg)}, "
             f"{hotspot.area_km2:,.0f} km², "
-            f"from {name_satellites(hotspot.satellites, self._moment.rules.sure_probability)}"
+            f"from {name_causes(hotspot, self._moment.rules.sure_probability)}"
         )
         data = EventData(
             schema=SCHEMA,

@@ -5,10 +5,11 @@ import numpy as np
 import shapely
 from scipy.optimize import linear_sum_assignment
 
-from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area, Source
+from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area
 from streamrm.radiomap.alerts.changes import Announced
 from streamrm.radiomap.alerts.moment import Evidence, Moment, Place
 from streamrm.radiomap.alerts.outlines import distance_km
+from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK, Source, located
 from streamrm.radiomap.hotspot import Hotspot, Outline
 
 
@@ -43,6 +44,8 @@ class Matcher:
     def _has_track(self, index: int, source: Source) -> bool:
         """Track ids start again after a cold start, so the same id far away is another beam."""
         followed = self._followed[index]
+        if source.track == UNEXPLAINED_TRACK:
+            return any(old.track == UNEXPLAINED_TRACK for old in followed.sources)
         travel_km = FASTEST_KM_S * abs(self._moment.seconds_since(followed.evidence.seen_ns))
         return any(
             old.track == source.track
@@ -51,14 +54,16 @@ class Matcher:
         )
 
     def _holds(self, index: int, source: Source) -> bool:
-        """The beam is one of the hotspot's, or has taken the place of one."""
+        """The source is one of the hotspot's, or has taken the place of one."""
         if self._has_track(index, source):
             return True
         followed = self._followed[index]
         merged = followed.announced is None and followed.hot_windows == 0
-        return not merged and any(
+        if merged or source.track == UNEXPLAINED_TRACK:
+            return False
+        return any(
             distance_km(old.crest, source.crest) <= max(old.radius_km, source.radius_km)
-            for old in followed.sources
+            for old in located(followed.sources)
         )
 
     def _open(self) -> list[int]:
@@ -75,7 +80,7 @@ class Matcher:
         return next((self._followed[index].hotspot.id for index in held), None)
 
     def _score(self, index: int, area: Area) -> float:
-        """Shared beams count most, then being open, then age, then the larger part of a split."""
+        """Shared sources count most, then being open, then age, then the larger part of a split."""
         followed = self._followed[index]
         size = area.shape.area_km2 / (area.shape.area_km2 + followed.hotspot.area_km2 + 1)
         if self.continues(index, area):

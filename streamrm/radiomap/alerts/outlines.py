@@ -44,21 +44,16 @@ def _signed_area_km2(ring: Floats) -> float:
 def _centre(samples: Samples, inside: Bools) -> tuple[float, float]:
     """Averaged as vectors, which holds across 180° and around a pole."""
     lat, lon = np.radians(samples.lat_deg), np.radians(samples.lon_deg)
-    weights = inside * np.outer(_cell_sizes(lat) * np.maximum(np.cos(lat), 1e-9), _cell_sizes(lon))
+    weights = inside * samples.weights
     from_axis = np.cos(lat) @ weights
     x, y, z = from_axis @ np.cos(lon), from_axis @ np.sin(lon), np.sin(lat) @ weights.sum(axis=1)
     return round(math.degrees(math.atan2(z, math.hypot(x, y))), 3), round(math.degrees(math.atan2(y, x)), 3)
 
 
-def _cell_sizes(axis: Floats) -> Floats:
-    padded = np.concatenate([axis[:1], axis, axis[-1:]])
-    return padded[2:] - padded[:-2]
-
-
 def trace(samples: Samples, inside: Bools, level_mw: float) -> Shape:
     """`inside` picks which of the nodes that reach the level belong to the shape."""
     # Amplitude is nearly straight across a beam's flank, where decibels plunge into the first null.
-    field = np.sqrt(samples.total_mw / level_mw)
+    field = np.sqrt(samples.parts.total_mw / level_mw)
     field[(field >= 1) & ~inside] = 0
     lon_deg = samples.lon_deg
     west, east = lon_deg <= 180, lon_deg >= 180

@@ -1,25 +1,31 @@
 """Watch points: exceeded at their own thresholds, and recovered."""
 
 import math
+from typing import NamedTuple
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
-from streamrm.radiomap.alerts.areas import satellite_of, strongest_first
-from streamrm.radiomap.alerts.events import (
-    SCHEMA,
-    Event,
-    EventData,
-    WatchReading,
-    make_event,
-    name_satellites,
-)
+from streamrm.estimation.findings import Beam, Transmitter
+from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, WatchReading, make_event
 from streamrm.radiomap.alerts.moment import Evidence, Moment
-from streamrm.radiomap.map import beam_power_mw
+from streamrm.radiomap.alerts.sources import (
+    UNEXPLAINED_TRACK,
+    ground_source_of,
+    satellite_of,
+    strongest_first,
+)
+from streamrm.radiomap.alerts.wording import name_causes
+from streamrm.radiomap.parts import MATERIAL_SHARE, power_parts
 from streamrm.reports.records import WatchPoint
-from streamrm.sky.geometry import to_ecef_m
 
-_LEAST_SHARE = 0.1  # of the strongest beam's power at the point, for a beam to be named
+_LEAST_SHARE = 0.1  # of the strongest part of the power at the point, for a source to be named
+
+
+class _Causes(NamedTuple):
+    ranked: list[tuple[Beam | Transmitter, float]]  # each with its power in mW, strongest first
+    unexplained_share: float
 
 
 class Watched(msgspec.Struct, frozen=True, kw_only=True):
@@ -27,7 +33,7 @@ class Watched(msgspec.Struct, frozen=True, kw_only=True):
 
     reading: WatchReading
     evidence: Evidence
-    tracks: tuple[str, ...]  # of the beams that last lit it
+    tracks: tuple[str, ...]  # of the sources that last lit it
     exceeded: bool = False
     high_windows: int = 0
     low_windows: int = 0
@@ -41,7 +47,8 @@ class WatchRound:
         self.events: list[Event] = []
 
     def advance(self, watched: dict[str, Watched], points: tuple[WatchPoint, ...]) -> dict[str, Watched]:
-        rules, powers_dbm = self._moment.rules, self._moment.update.watch
+        rules, update = self._moment.rules, self._moment.update
+        powers_dbm = update.watch_total or update.watch
         left, kept, lit = dict(watched), {}, []
         for point in points:
             threshold_dbm = point.alert_dbm(rules)
@@ -53,21 +60,28 @@ class WatchRound:
                 lit.append((point, threshold_dbm, power_dbm))
             elif old and (new := self._low(point.name, old, power_dbm)):
                 kept[point.name] = new
-        for (point, threshold_dbm, power_dbm), beam_mw in zip(lit, self._beam_mw(lit), strict=True):
-            kept[point.name] = self._high(point, watched.get(point.name), threshold_dbm, power_dbm, beam_mw)
+        for (point, threshold_dbm, power_dbm), causes in zip(lit, self._causes(lit), strict=True):
+            kept[point.name] = self._high(point, watched.get(point.name), threshold_dbm, power_dbm, causes)
         for name, old in left.items():
             if old.exceeded:
                 self._recovered(name, replace(old.reading, power_dbm=powers_dbm.get(name)), "disabled")
         return kept
 
-    def _beam_mw(self, lit: list[tuple[WatchPoint, float, float]]) -> list[tuple[float, ...]]:
-        """For each lit point, each beam's power there."""
+    def _causes(self, lit: list[tuple[WatchPoint, float, float]]) -> list[_Causes]:
+        """For each lit point, what lights it."""
         if not lit:
             return []
-        places = zip(*((point.lat_deg, point.lon_deg, point.alt_m) for point, _, _ in lit), strict=True)
-        points_ecef_m = to_ecef_m(*places)
-        by_beam = (beam_power_mw(beam, points_ecef_m).tolist() for beam in self._moment.update.beams)
-        return list(zip(*by_beam, strict=True))
+        update = self._moment.update
+        sources: list[Beam | Transmitter] = [*update.beams, *update.transmitters]
+        table = np.array([(point.lat_deg, point.lon_deg, point.alt_m, dbm) for point, dbm, _ in lit]).T
+        parts = power_parts(update, *table[:3])
+        strongest_mw = np.maximum(parts.source_mw.max(axis=0, initial=0), parts.unexplained_mw)
+        named = parts.answerable(10 ** (table[3] / 10)) & (parts.source_mw >= _LEAST_SHARE * strongest_mw)
+        causes, shares = [], parts.share(parts.unexplained_mw).tolist()
+        for powers_mw, share in zip((parts.source_mw * named).T.tolist(), shares, strict=True):
+            behind = [(source, mw) for source, mw in zip(sources, powers_mw, strict=True) if mw]
+            causes.append(_Causes(sorted(behind, key=lambda pair: -pair[1]), round(share, 2)))
+        return causes
 
     def _high(
         self,
@@ -75,11 +89,9 @@ class WatchRound:
         old: Watched | None,
         threshold_dbm: float,
         power_dbm: float,
-        beam_mw: tuple[float, ...],
+        causes: _Causes,
     ) -> Watched:
-        moment = self._moment
-        ranked = sorted(zip(moment.update.beams, beam_mw, strict=True), key=lambda pair: -pair[1])
-        behind = [(beam, mw) for beam, mw in ranked if mw >= _LEAST_SHARE * ranked[0][1]]
+        moment, ranked = self._moment, causes.ranked
         reading = WatchReading(
             lat_deg=point.lat_deg,
             lon_deg=point.lon_deg,
@@ -87,9 +99,18 @@ class WatchRound:
             power_dbm=power_dbm,
             peak_dbm=max(power_dbm, old.reading.peak_dbm if old else -math.inf),
             since=old.reading.since if old else moment.update.window_end,
-            satellites=strongest_first(satellite_of(beam, mw) for beam, mw in behind),
+            satellites=strongest_first(
+                satellite_of(each, mw) for each, mw in ranked if isinstance(each, Beam)
+            ),
+            transmitters=tuple(
+                ground_source_of(each, mw) for each, mw in ranked if isinstance(each, Transmitter)
+            ),
+            unexplained_share=causes.unexplained_share,
         )
-        places = ((point.lat_deg, point.lon_deg), (ranked[0][0].lat_deg, ranked[0][0].lon_deg))
+        places = ((point.lat_deg, point.lon_deg), *((each.lat_deg, each.lon_deg) for each, _ in ranked[:1]))
+        tracks = [each.track for each, _ in ranked]
+        if causes.unexplained_share >= MATERIAL_SHARE:
+            tracks.append(UNEXPLAINED_TRACK)
         high_windows = old.high_windows + 1 if old else 1
         was_exceeded = bool(old and old.exceeded)
         exceeded = was_exceeded or high_windows >= moment.rules.confirm_windows
@@ -98,7 +119,7 @@ class WatchRound:
         return Watched(
             reading=reading,
             evidence=moment.evidence(places, old.evidence if old else None),
-            tracks=tuple(beam.track for beam, _ in behind),
+            tracks=tuple(tracks),
             exceeded=exceeded,
             high_windows=high_windows,
         )
@@ -112,8 +133,10 @@ class WatchRound:
                 return old
             self._recovered(name, replace(old.reading, power_dbm=None), "expired")
             return None
-        # While the beam is still there the point may only be in a null, with a side lobe to come.
-        between_lobes = any(beam.track in old.tracks for beam in moment.update.beams) and (
+        # While its beam or the field is still there, the point may only be between two lobes or two hops.
+        lingering = [beam.track for beam in moment.update.beams]
+        lingering += [UNEXPLAINED_TRACK] if moment.update.field else []
+        between_lobes = any(track in old.tracks for track in lingering) and (
             moment.seconds_since(old.evidence.seen_ns) < moment.rules.change_interval_s
         )
         if between_lobes or old.low_windows + 1 < moment.rules.clear_windows:
@@ -124,7 +147,7 @@ class WatchRound:
     def _exceeded(self, name: str, reading: WatchReading) -> None:
         summary = (
             f"{name} is at {reading.power_dbm:.1f} dBm, over its {reading.threshold_dbm:g} dBm, "
-            f"from {name_satellites(reading.satellites, self._moment.rules.sure_probability)}"
+            f"from {name_causes(reading, self._moment.rules.sure_probability)}"
         )
         self._emit("watch.exceeded", name, reading, summary, ())
 
@@ -134,7 +157,7 @@ class WatchRound:
             "expired": "has had no data for too long",
             "disabled": "is no longer watched",
         }[reason]
-        last = name_satellites(reading.satellites, self._moment.rules.sure_probability)
+        last = name_causes(reading, self._moment.rules.sure_probability)
         summary = f"{name} {now}, after a peak of {reading.peak_dbm:.1f} dBm; last lit by {last}"
         self._emit("watch.recovered", name, reading, summary, (reason,))
 

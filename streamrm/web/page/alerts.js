@@ -1,15 +1,30 @@
 // The panel's lists of hotspots and events.
 
 import { byId, element, fill, titled } from "./dom.js";
-import { clock, count, dbm, percent, satellite } from "./format.js";
+import { clock, count, dbm, percent, satellite, vicinity } from "./format.js";
 
 export const EVENTS_KEPT = 50;
 const STATES = { fading: " · fading", unknown: " · as last seen" };
+const UNLISTED_PROBABILITY = 0.5;
+const LEAST_UNEXPLAINED_SHARE = 0.1;
+
+/** In the order of an event's summary. */
+function causes({ satellites, transmitters, unexplained_share: share }, sureProbability) {
+  function name(one) {
+    const doubt = one.probability < sureProbability ? "?" : "";
+    if ("error_km" in one) return `Ground transmitter${doubt} near ${vicinity(one)}`;
+    return one.unlisted_probability >= UNLISTED_PROBABILITY
+      ? `Unlisted satellite ${percent(one.unlisted_probability)}`
+      : `${satellite(one)}${doubt} ${percent(one.probability)}`;
+  }
+  const names = [...satellites, ...transmitters].sort((a, b) => b.power_dbm - a.power_dbm).map(name);
+  if (share < LEAST_UNEXPLAINED_SHARE && names.length > 0) return names;
+  const unexplained = `Unexplained power (${Math.round(share * 100)}% of it)`;
+  return share >= 0.5 ? [unexplained, ...names] : [...names, unexplained];
+}
 
 export function showHotspots({ update }, { hotspot_dbm, sure_probability }) {
-  const name = (one) =>
-    `${satellite(one)}${one.probability < sure_probability ? "?" : ""} ${percent(one.probability)}`;
-  const rows = update.hotspots.map(({ id, state, area_km2, peak_dbm, satellites }) =>
+  const rows = update.hotspots.map(({ id, state, area_km2, peak_dbm, ...behind }) =>
     titled(
       `Hotspot ${id}`,
       element(
@@ -19,7 +34,7 @@ export function showHotspots({ update }, { hotspot_dbm, sure_probability }) {
           element("span", `${count(area_km2)} km²${STATES[state] ?? ""}`),
           element("span", `peak ${dbm(peak_dbm)}`),
         ),
-        element("p.detail", satellites.map(name).join(", ")),
+        element("p.detail", causes(behind, sure_probability).join(", ")),
       ),
     ),
   );

@@ -19,6 +19,8 @@ function degrees(value, decimals, negative, positive) {
 export const latitude = (lat, decimals = 2) => degrees(lat, decimals, "S", "N");
 export const longitude = (lon, decimals = 2) => degrees(wrapLon(lon), decimals, "W", "E");
 export const place = (lat, lon) => `${latitude(lat)} ${longitude(lon)}`;
+export const vicinity = ({ lat_deg, lon_deg, error_km }) =>
+  `${place(lat_deg, lon_deg)} (within ${count(Math.ceil(error_km))} km)`;
 
 export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;

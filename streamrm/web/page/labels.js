@@ -1,7 +1,6 @@
-// The satellites' names on the map, moved apart where beams overlap; and a simulation's true centres.
+// The sources' names on the map, moved apart where they overlap; and a simulation's true centres.
 
 import { element } from "./dom.js";
-import { percent } from "./format.js";
 
 const GAP_PX = 2;
 
@@ -43,15 +42,19 @@ export function createLabels({ map, locate }) {
     );
   }
 
-  return function show({ update, picture, truth }) {
+  function addLabel({ title, certainty, chance, label_at: [lon, lat] }, kind) {
+    const html = element(`div.${certainty}`, element("span", title), chance ? element("small", chance) : null);
+    addMark([lat, lon], { className: `label ${kind}`, html, iconSize: [0, 0] }, 1000);
+    return html;
+  }
+
+  return function show({ picture, truth }) {
     layer.clearLayers();
     truth?.forEach(({ beam }) => addMark(locate(beam), { className: "true-centre", iconSize: [12, 12] }, 0));
-    labels = picture.beams.map(({ title, certainty, label_at: [lon, lat] }, index) => {
-      const chance = certainty !== "unnamed" && element("small", percent(update.beams[index].probability));
-      const html = element(`div.${certainty}`, element("span", title), chance);
-      addMark([lat, lon], { className: "beam-label", html, iconSize: [0, 0] }, 1000);
-      return html;
-    });
+    labels = [
+      ...picture.beams.map((shape) => addLabel(shape, "beam-label")),
+      ...picture.transmitters.map((shape) => addLabel(shape, "transmitter-label")),
+    ];
     arrange();
   };
 }

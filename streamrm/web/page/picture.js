@@ -1,4 +1,4 @@
-// One window on the map: power, what is unknown, hotspots and footprints; and the colour scale.
+// One window on the map: power, what is unknown, hotspots and sources; and the colour scale.
 
 import { byId, element, fill, styled } from "./dom.js";
 import { signed } from "./format.js";
@@ -28,7 +28,7 @@ export function createPicture(map) {
     return L.polygon(L.GeoJSON.coordsToLatLngs(area, 2), options).addTo(layer).getElement();
   }
 
-  return function show({ levels_dbm, bands, unknown, hotspots, beams }) {
+  return function show({ levels_dbm, bands, unknown, hotspots, beams, transmitters }) {
     layer.clearLayers();
     bands.forEach((band, index) => {
       addArea(band, "heat", "band")?.style.setProperty("fill", bandColour(index, bands.length));
@@ -36,6 +36,7 @@ export function createPicture(map) {
     addArea(unknown, "grid", "unknown");
     hotspots.forEach((outline) => addArea(outline, "lines", "hotspot"));
     beams.forEach(({ footprint, certainty }) => addArea(footprint, "lines", `footprint ${certainty}`));
+    transmitters.forEach(({ error_circle }) => addArea(error_circle, "lines", "error-circle"));
     showScale(levels_dbm);
   };
 }

@@ -4,10 +4,18 @@ import { getJson } from "./api.js";
 import { element } from "./dom.js";
 import { dbm, place, wrapLon } from "./format.js";
 
-function describe({ power_dbm, error_db, known }) {
-  const estimate = power_dbm !== null && `${dbm(power_dbm)} ± ${error_db.toFixed(1)} dB`;
-  if (known) return [element("strong", estimate || "No satellite power")];
-  const lowerBound = estimate && ` The beams seen elsewhere give ${estimate} here.`;
+const LEAST_GAP_DB = 0.5; // from which the beams' own power is worth a line
+
+function beamsAlone({ power_dbm, total_dbm }) {
+  if (total_dbm === null || total_dbm - (power_dbm ?? -Infinity) < LEAST_GAP_DB) return false;
+  return element("p", power_dbm === null ? "None is from a known beam" : `Known beams: ${dbm(power_dbm)}`);
+}
+
+function describe(point) {
+  const { total_dbm, total_error_db, known } = point;
+  const estimate = total_dbm !== null && `${dbm(total_dbm)} ± ${total_error_db.toFixed(1)} dB`;
+  if (known) return [element("strong", estimate || "Nothing above the floor"), beamsAlone(point)];
+  const lowerBound = estimate && ` What is seen elsewhere gives ${estimate} here.`;
   return [element("strong", "Unknown"), element("p", "No sound station is near.", lowerBound)];
 }
 

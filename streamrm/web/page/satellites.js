@@ -4,12 +4,15 @@ import { byId, element, fill, styled, titled } from "./dom.js";
 import { dbm, percent, place, satellite } from "./format.js";
 
 const LEAST_RIVAL_PROBABILITY = 0.03;
-const WORDS = { sure: "sure", unsure: "unsure", unnamed: "no name yet" };
+const WORDS = { sure: "sure", unsure: "unsure", unnamed: "no name yet", unlisted: "likely" };
 
 const withChance = (candidate) => `${satellite(candidate)} ${percent(candidate.probability)}`;
 
 function rivals(beam, certainty) {
-  const others = beam.alternatives.filter(({ probability }) => probability >= LEAST_RIVAL_PROBABILITY);
+  const unlisted = { name: "an unlisted satellite", probability: beam.unlisted_probability };
+  const others = [certainty === "unlisted" ? beam : unlisted, ...beam.alternatives]
+    .filter(({ probability }) => probability >= LEAST_RIVAL_PROBABILITY)
+    .sort((a, b) => b.probability - a.probability);
   if (certainty === "unnamed") return `Could be ${[beam, ...others].slice(0, 3).map(withChance).join(", ")}`;
   return others.length > 0 && `Or ${others.slice(0, 2).map(withChance).join(", ")}`;
 }
@@ -19,31 +22,33 @@ function shape(beam) {
   return `${dbm(beam.peak_dbm)} at ${place(beam.lat_deg, beam.lon_deg)}, ${beam.width_deg.toFixed(1)}° wide`;
 }
 
-function verdict(beam, truth) {
+const trueName = (real) => (real.norad_id === null ? "an unlisted satellite" : satellite(real));
+
+function verdict(beam, certainty, truth) {
   const real = truth.find(({ track }) => track === beam.track)?.beam;
   if (!real) return element("p.detail", element("span.wrong", "✗ "), "In truth no beam is here");
-  const mark = real.norad_id === beam.norad_id ? element("span.right", "✓ ") : element("span.wrong", "✗ ");
-  return element("p.detail", mark, `In truth ${satellite(real)}, ${dbm(real.peak_dbm)}`);
+  const claimed = certainty === "unlisted" ? null : beam.norad_id;
+  const mark = real.norad_id === claimed ? element("span.right", "✓ ") : element("span.wrong", "✗ ");
+  return element("p.detail", mark, `In truth ${trueName(real)}, ${dbm(real.peak_dbm)}`);
 }
 
-function card(beam, { title, certainty }, truth) {
-  const confidence =
-    certainty === "unnamed" ? WORDS.unnamed : `${percent(beam.probability)} · ${WORDS[certainty]}`;
+function card(beam, { title, certainty, chance }, truth) {
+  const confidence = chance ? `${chance} · ${WORDS[certainty]}` : WORDS[certainty];
   const others = rivals(beam, certainty);
-  const number = certainty === "unnamed" ? "" : `NORAD ${beam.norad_id}, `;
+  const number = ["unnamed", "unlisted"].includes(certainty) ? "" : `NORAD ${beam.norad_id}, `;
   const name = titled(`${number}track ${beam.track}`, element("strong", title));
   return element(
     `li.${certainty}`,
     element("p.row", name, element("span.confidence", confidence)),
-    element("div.bar", styled(element("i"), { width: percent(beam.probability) })),
+    element("div.bar", styled(element("i"), { width: chance || percent(beam.probability) })),
     element("p.detail", shape(beam)),
     others && element("p.detail", others),
-    truth && verdict(beam, truth),
+    truth && verdict(beam, certainty, truth),
   );
 }
 
 const missed = ({ beam }) =>
-  element("li.detail", element("span.wrong", "✗ "), `Not found: ${satellite(beam)}, ${dbm(beam.peak_dbm)}`);
+  element("li.detail", element("span.wrong", "✗ "), `Not found: ${trueName(beam)}, ${dbm(beam.peak_dbm)}`);
 
 export function showSatellites({ update, picture, truth }) {
   const cards = update.beams.map((beam, index) => card(beam, picture.beams[index], truth));

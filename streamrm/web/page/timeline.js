@@ -1,4 +1,4 @@
-// The slider over recent windows, with the strongest beam's power drawn behind it.
+// The slider over recent windows, with the strongest power drawn behind it.
 
 import { byId } from "./dom.js";
 import { dateAndClock } from "./format.js";
@@ -6,9 +6,14 @@ import { dateAndClock } from "./format.js";
 export const WINDOWS_KEPT = 300;
 const TRACE_SPAN_DB = 30;
 
-const summary = ({ window_start, beams }) => ({
+// An update that an earlier release stored has no `transmitters`.
+const summary = ({ window_start, beams, transmitters = [], hotspots }) => ({
   time: window_start,
-  peak: Math.max(...beams.map((beam) => beam.peak_dbm)),
+  peak: Math.max(
+    ...[...beams, ...transmitters, ...hotspots.filter(({ state }) => state === "active")].map(
+      ({ peak_dbm }) => peak_dbm,
+    ),
+  ),
 });
 
 function drawTrace(windows) {

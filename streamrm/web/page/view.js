@@ -3,6 +3,7 @@
 import { download, getJson } from "./api.js";
 import { showHotspots } from "./alerts.js";
 import { createBasemap } from "./basemap.js";
+import { showCaveats } from "./caveats.js";
 import { byId } from "./dom.js";
 import { dateAndClock } from "./format.js";
 import { createLabels } from "./labels.js";
@@ -10,6 +11,7 @@ import { createPicture } from "./picture.js";
 import { createProbe } from "./probe.js";
 import { showSatellites } from "./satellites.js";
 import { createStations } from "./stations.js";
+import { createTransmitters } from "./transmitters.js";
 import { createWatch } from "./watch.js";
 
 const STATIONS_INTERVAL_MS = 5000;
@@ -43,6 +45,8 @@ export function createView(setup) {
     createWatch(basemap, setup.watch),
     createProbe(basemap.map, `api/feeds/${setup.feed}/power`),
     showSatellites,
+    createTransmitters(basemap),
+    showCaveats,
     (frame) => showHotspots(frame, setup),
   ];
   let stations = [];

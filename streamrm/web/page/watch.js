@@ -7,7 +7,7 @@ const MOST_LISTED = 4;
 
 function reading({ power, known }) {
   if (!known) return "unknown";
-  return power === null ? "no satellite" : dbm(power);
+  return power === null ? "quiet" : dbm(power);
 }
 
 function row(point) {
@@ -41,7 +41,7 @@ export function createWatch({ map, locate }, watch) {
 
   return function show({ update, watch_known }) {
     points.forEach((point, index) => {
-      point.power = Object.hasOwn(update.watch, point.name) ? update.watch[point.name] : null;
+      point.power = Object.hasOwn(update.watch_total, point.name) ? update.watch_total[point.name] : null;
       point.known = watch_known[index];
       point.over = point.known && (point.power ?? -Infinity) >= (point.threshold_dbm ?? Infinity);
       markers[index].getElement().classList.toggle("exceeded", point.over);
