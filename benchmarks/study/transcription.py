@@ -12,8 +12,8 @@ from scipy.special import huber
 from benchmarks.study.estimate import Estimate
 from benchmarks.study.trials import WIDTH_DEG, Trial
 from streamrm.arrays import Floats
-from streamrm.estimation import paper_fit
-from streamrm.estimation.paper_order import BEAM_PARAMETERS, accepts
+from streamrm.estimation.paper import fit as paper_fit
+from streamrm.estimation.paper.order import BEAM_PARAMETERS, accepts
 from streamrm.estimation.snapshot_problem import SnapshotBeam
 from streamrm.sky.geometry import (
     POLAR_RADIUS_M,

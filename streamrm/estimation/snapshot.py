@@ -153,7 +153,7 @@ def estimate_snapshot(
     )
     # Imported here, so that each method loads only its own machinery.
     if method == "paper":
-        from streamrm.estimation.paper import fit_paper
+        from streamrm.estimation.paper.algorithm import fit_paper
 
         found, level = fit_paper(problem, criterion=criterion, loss=loss)
     else:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from streamrm.estimation.paper_fit import AMPLITUDES, LOSSES, shape_penalty, weighted_amplitude
-from streamrm.estimation.paper_order import accepts
+from streamrm.estimation.paper.fit import AMPLITUDES, LOSSES, shape_penalty, weighted_amplitude
+from streamrm.estimation.paper.order import accepts
 
 
 def test_the_amplitude_is_weighted_least_squares():

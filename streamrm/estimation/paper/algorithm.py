@@ -4,9 +4,9 @@ Parametric Modeling for Unknown Multiple Satellites": add one satellite a round,
 docs/study.md lists the choices that the paper leaves open.
 """
 
-from streamrm.estimation.paper_fit import Loss, fit_single, refine_jointly
-from streamrm.estimation.paper_model import Candidate, Readings
-from streamrm.estimation.paper_order import BEAM_PARAMETERS, Criterion, accepts
+from streamrm.estimation.paper.fit import Loss, fit_single, refine_jointly
+from streamrm.estimation.paper.model import Candidate, Readings
+from streamrm.estimation.paper.order import BEAM_PARAMETERS, Criterion, accepts
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.special import huber
 
 from streamrm.arrays import Floats
-from streamrm.estimation.paper_model import Beam, Candidate, Model, Readings
+from streamrm.estimation.paper.model import Beam, Candidate, Model, Readings
 
 Loss = Literal["huber", "student", "squared"]
 Bounds = list[tuple[float, float]]
