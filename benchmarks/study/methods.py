@@ -8,8 +8,8 @@ from benchmarks.study.estimate import Estimate, Method
 from benchmarks.study.transcription import transcribed
 from benchmarks.study.trials import PATTERN, WIDTH_DEG, Trial
 from benchmarks.study.tuning import Settings, run_baseline
+from streamrm.estimation.exchange import refine
 from streamrm.estimation.snapshot_problem import SnapshotProblem
-from streamrm.estimation.snapshot_search import refine
 
 EXCHANGE, SCIPY, TRUTH = "exchange", "SciPy transcription", "Started at the truth"
 

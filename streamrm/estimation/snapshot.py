@@ -157,7 +157,7 @@ def estimate_snapshot(
 
         found, level = fit_paper(problem, criterion=criterion, loss=loss)
     else:
-        from streamrm.estimation.snapshot_search import fit_exchange
+        from streamrm.estimation.exchange import fit_exchange
 
         found, level = fit_exchange(problem)
     beams = (
