@@ -8,14 +8,19 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.special import hyp0f1
 
+from streamrm.estimation.findings import Shape, Transmitter
+from streamrm.estimation.model.field import Field
 from streamrm.radiomap.alerts import AlertState, Event
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import power_parts, unexplained_peak_dbm
 from streamrm.radiomap.update import decode_update, encode_update
-from streamrm.sky.geometry import bbox_axes_deg
+from streamrm.sky.geometry import bbox_axes_deg, to_ecef_m
 from streamrm.times import from_rfc3339
-from tests.support.alerts import BOX, Player, beam, field, rough_db, transmitter
+from tests.support.alerts import BOX, Player, beam, ellipse, field, rough_db, transmitter
+from tests.support.manual import first_column
 from tests.support.site import Publisher
 
 STORED = json.loads(
@@ -41,6 +46,33 @@ def test_the_field_scales_the_floor_and_every_source():
     point = map_of(beam(peak_dbm=-100.0), transmitter(peak_dbm=-100.0), field(10.0)).at(0, 4)
     assert point.power_dbm == -100
     assert point.total_dbm == pytest.approx(-110 + 10 * np.log10((1 + 10 + 10) * 10 - 1), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("heading", "record"), [("Shapes", Shape), ("Transmitters", Transmitter), ("The field", Field)]
+)
+def test_the_manual_lists_every_field_that_the_map_needs(heading, record):
+    assert first_column(heading) == set(record.__struct_fields__)
+
+
+def test_the_manuals_formula_gives_a_shaped_beams_power():
+    shape = ellipse(
+        -2, 1, (12.0, 7.0), 30, keystone=(0.5, -0.3), taper=0.5, side_lobes=0.01, range_exponent=2.0
+    )
+    origin, lat_deg = np.array(shape.origin_ecef_m), np.linspace(-2, 2, 30)
+    z, y = -origin / np.linalg.norm(origin), np.array([-np.sin(np.radians(1)), np.cos(np.radians(1)), 0])
+    rays = (to_ecef_m([0, *lat_deg], [4, *[4.3] * 30]) - origin) @ np.array([np.cross(y, z), y, z]).T
+    ranges = np.linalg.norm(rays, axis=1)
+    c, d = rays[0] / ranges[0], rays[1:] / ranges[1:, None]
+    offsets = d[:, :2].T - (d @ c + d[:, 2]) / (1 + c[2]) * c[:2, None]
+    s = ((np.reshape(shape.matrix, (2, 2)) @ offsets / (1 + np.dot(shape.keystone, offsets))) ** 2).sum(
+        axis=0
+    )
+    k = brentq(lambda k: hyp0f1(3, -(k**2) / 4) ** 2 - 0.5, 0, 4)
+    gain = (hyp0f1(3, -(k**2) * s / 4) ** 2 + 0.01 * 27 * s**2 / (s + 4) ** 3) * (ranges[0] / ranges[1:]) ** 2
+    assert map_of(beam(shape=shape)).power_dbm(lat_deg, 4.3) == pytest.approx(
+        -93 + 10 * np.log10(gain), abs=0.01
+    )
 
 
 def test_a_negative_field_lowers_a_transmitter_but_never_a_beam():
