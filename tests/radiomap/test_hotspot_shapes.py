@@ -3,8 +3,6 @@ import math
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from streamrm.radiomap.map import RadioMap
 from streamrm.sky.geometry import bbox_axes_deg, wrap_lon_deg
@@ -79,23 +77,17 @@ def test_a_satellite_with_two_beams_is_listed_once():
     assert (satellite.norad_id, satellite.probability, satellite.power_dbm) == (100, 0.8, -90.0)
 
 
-beams_anywhere = st.lists(
-    st.tuples(
-        st.floats(-2.5, 2.5),
-        st.floats(-4, 4),
-        st.floats(-108, -80),
-        st.floats(5, 16),
-        st.floats(0, 6),
-        st.sampled_from(["airy", "array", "s1528"]),
-    ),
-    min_size=1,
-    max_size=5,
-)
+def beams_anywhere(seed):
+    """Seeded here: Hypothesis also draws on the constants of whichever modules happen to be loaded."""
+    random = np.random.default_rng(seed)
+    numbers = random.uniform((-2.5, -4, -108, 5, 0), (2.5, 4, -80, 16, 6), (seed % 5 + 1, 5)).tolist()
+    return [(*row, str(random.choice(["airy", "array", "s1528"]))) for row in numbers]
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
-@given(st.sampled_from([(0, 4), (-45, 180), (75, -179)]), beams_anywhere)
-def test_outlines_agree_with_the_map(middle, drawn):
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("middle", [(0, 4), (-45, 180), (75, -179)])
+def test_outlines_agree_with_the_map(middle, seed):
+    drawn = beams_anywhere(seed)
     lat_deg, lon_deg = middle
     bbox = (float(wrap_lon_deg(lon_deg - 4)), lat_deg - 3, float(wrap_lon_deg(lon_deg + 4)), lat_deg + 3)
     beams = [
