@@ -1,4 +1,4 @@
-"""Scores a file of updates against a scene's truth.
+"""Scores a file of updates against a scene's truth. docs/simulator.md defines the figures.
 
 Example: python -m simulators.score scene updates.jsonl
 """

@@ -1,26 +1,31 @@
-"""What the demo prints: the estimated satellites beside the true ones."""
+"""What the demo prints: the estimated sources beside the true ones."""
 
+from collections.abc import Iterator
 from typing import Self
 
 from rich import box
-from rich.console import Console, Group
+from rich.console import Console, Group, JustifyMethod
 from rich.live import Live
 from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from streamrm.estimation.findings import Beam
+from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.radiomap.picture import percent
 from streamrm.radiomap.update import Update
 from streamrm.simulation.scene import Scene
-from streamrm.simulation.scoring import SETTLED_S, SURE, Score, pair_beams
-from streamrm.simulation.truth import TrueBeam, Truth
-from streamrm.sky.geometry import length, to_ecef_m
+from streamrm.simulation.scoring import FLAGGED, LOCATED_KM, SETTLED_S, SURE, Score, distances_km, pair_beams
+from streamrm.simulation.truth import TrueBeam, TrueTransmitter, Truth
 
 _WINDOWS_BETWEEN_PRINTS = 5  # where the output is no terminal, and so cannot be redrawn
 _STARTING = "Starting. The first start compiles the estimator, which can take a minute or two."
+_UNLISTED = "an unlisted satellite"
+_ON_THE_GROUND = "a ground transmitter"
+_HEADINGS = ("True source", ">dBm", "Estimated", ">dBm", ">Chance", ">Off by", "Verdict")  # >: to the right
+_RIGHT, _NOT_FOUND, _GHOST = Text("right", "green"), Text("not found", "yellow"), Text("ghost", "red")
 
 Pair = tuple[TrueBeam | None, Beam | None]
+Row = tuple[str | Text, ...]
 
 
 def compare(truth: Truth, update: Update) -> list[Pair]:
@@ -30,42 +35,65 @@ def compare(truth: Truth, update: Update) -> list[Pair]:
     return [*((beam, found.get(beam)) for beam in truth.beams), *((None, beam) for beam in ghosts)]
 
 
-def _verdict(true: TrueBeam | None, estimate: Beam | None) -> Text:
+def _true_name(beam: TrueBeam) -> str:
+    return _UNLISTED if beam.norad_id is None else beam.name
+
+
+def _claim(beam: Beam) -> tuple[int | None, str, float]:
+    """Whose beam the estimate says that it is, by number and by name, and with what probability."""
+    if beam.unlisted_probability >= FLAGGED:
+        return None, _UNLISTED, beam.unlisted_probability
+    return beam.norad_id, beam.name, beam.probability
+
+
+def _beam_row(true: TrueBeam | None, estimate: Beam | None) -> Row:
+    true_cells = (_true_name(true), f"{true.peak_dbm:.1f}") if true else ("", "")
     if estimate is None:
-        return Text("not found", "yellow")
+        return *true_cells, "", "", "", "", _NOT_FOUND
+    norad_id, name, probability = _claim(estimate)
+    cells = *true_cells, name, f"{estimate.peak_dbm:.1f}", percent(probability)
     if true is None:
-        return Text("ghost", "red")
-    if true.norad_id == estimate.norad_id:
-        return Text("right", "green")
-    return Text("wrong", "red") if estimate.probability >= SURE else Text("wrong, unsure", "yellow")
+        return *cells, "", _GHOST
+    wrong = Text("wrong", "red") if probability >= SURE else Text("wrong, unsure", "yellow")
+    off_km = distances_km([true], [estimate])[0, 0]
+    return *cells, f"{off_km:.1f} km", _RIGHT if true.norad_id == norad_id else wrong
 
 
-def _distance(true: TrueBeam, estimate: Beam) -> str:
-    apart_m = to_ecef_m(true.lat_deg, true.lon_deg) - to_ecef_m(estimate.lat_deg, estimate.lon_deg)
-    return f"{length(apart_m) / 1e3:.1f} km"
+def _transmitter_rows(sources: tuple[TrueTransmitter, ...], claims: tuple[Transmitter, ...]) -> Iterator[Row]:
+    """No level is shown: a power law has no peak to compare."""
+    apart_km = distances_km(sources, claims)
+    for row_km in apart_km:
+        if (row_km <= LOCATED_KM).any():
+            chance = percent(claims[row_km.argmin()].probability)
+            yield _ON_THE_GROUND, "", _ON_THE_GROUND, "", chance, f"{row_km.min():.1f} km", _RIGHT
+        else:
+            yield _ON_THE_GROUND, "", "", "", "", "", _NOT_FOUND
+    for claim, column_km in zip(claims, apart_km.T, strict=True):
+        if (column_km > LOCATED_KM).all():
+            yield "", "", _ON_THE_GROUND, "", percent(claim.probability), "", _GHOST
 
 
 def _table(truth: Truth, update: Update) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in ("True satellite", ">dBm", "Estimated", ">dBm", ">Chance", ">Off by", "Verdict"):
-        table.add_column(heading.lstrip(">"), justify="right" if heading.startswith(">") else "left")
-    for true, estimate in compare(truth, update):
-        cells = (
-            *((true.name, f"{true.peak_dbm:.1f}") if true else ("", "")),
-            *((estimate.name, f"{estimate.peak_dbm:.1f}") if estimate else ("", "")),
-            percent(estimate.probability) if estimate else "",
-            _distance(true, estimate) if true and estimate else "",
-        )
-        table.add_row(*map(Text, cells), _verdict(true, estimate))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    for heading in _HEADINGS:
+        justify: JustifyMethod = "right" if heading.startswith(">") else "left"
+        table.add_column(heading.lstrip(">"), justify=justify, no_wrap=heading != _HEADINGS[-1])
+    rows = [_beam_row(*pair) for pair in compare(truth, update)]
+    for row in (*rows, *_transmitter_rows(truth.transmitters, update.transmitters)):
+        table.add_row(*row)
     return table
 
 
 def _summary(score: Score) -> str:
     return (
-        f"Over {score.windows} windows of simulated power, counting each beam in each:\n"
-        f"  found {score.found_beams} of {score.true_beams}, with {score.claims - score.found_beams} ghosts; "
-        f"named {score.named_beams} of the {score.settled_beams} at least {SETTLED_S:g} s old;\n"
-        f"  {score.sure_right_claims} of {score.sure_claims} names given at {SURE:.0%} or more were right."
+        f"Over {score.windows} windows of simulated power, counting each source in each:\n"
+        f"  found {score.found_beams} of {score.true_beams} beams, "
+        f"with {score.claims - score.found_beams} ghosts;\n"
+        f"  of those at least {SETTLED_S:g} s old, named {score.named_beams} of {score.settled_beams} listed "
+        f"and flagged {score.flagged_beams} of {score.unlisted_beams} unlisted;\n"
+        f"  {score.sure_right_claims} of {score.sure_claims} names given at {SURE:.0%} or more were right;\n"
+        f"  located {score.located_transmitters} of {score.settled_transmitters} ground transmitters, "
+        f"with {score.ghost_transmitters} ghosts."
     )
 
 

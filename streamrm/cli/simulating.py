@@ -25,13 +25,14 @@ from streamrm.times import to_rfc3339
 
 class _Tally:
     def __init__(self) -> None:
-        self.windows = self.reports = self.beams = 0
+        self.windows = self.reports = self.beams = self.transmitters = 0
 
     def counted(self, windows: Iterable[SceneWindow]) -> Iterator[SceneWindow]:
         for window in windows:
             self.windows += 1
             self.reports += len(window.reports)
             self.beams += len(window.truth.beams)
+            self.transmitters = max(self.transmitters, len(window.truth.transmitters))
             yield window
 
 
@@ -105,5 +106,7 @@ def run_simulation(
         f"{len(scene.feed.stations):,} stations to {folder}: {tally.windows:,} windows from "
         f"{to_rfc3339(scene.start_ns)}, with {tally.beams / max(tally.windows, 1):.1f} beams on average"
     )
+    if scene.scenario.transmitters.count and not tally.transmitters:
+        print("No ground transmitter came on: the scene is shorter than transmitters.gap_s", file=sys.stderr)
     if scene.scenario.beams.most and not tally.beams:
         print("No beam came up: no satellite may stay high enough over this place", file=sys.stderr)

@@ -9,13 +9,15 @@ import sys
 from contextlib import contextmanager
 
 import httpx
+import msgspec
 import psutil
 from playwright.sync_api import expect
 
-from streamrm.cli.demo_display import compare
-from streamrm.simulation.truth import TrueBeam, Truth
-from tests.support.alerts import beam
+from streamrm.cli.demo_display import Display, compare
+from streamrm.simulation.truth import TrueBeam, TrueTransmitter, Truth
+from tests.support.alerts import beam, transmitter
 from tests.support.browser import chromium
+from tests.support.scenes import SMALL_SKY, make_scene
 from tests.support.site import Publisher
 
 
@@ -52,6 +54,7 @@ def test_the_demo_shows_the_truth_and_leaves_nothing_behind(tmp_path):
     opener.chmod(0o755)
     with chromium() as browser, demo(tmp_path, "--port", "0", BROWSER=str(opener)) as process:
         printed = read_until(process, r"(WALKER-\d+) .* \1 .* right")
+        printed += read_until(process, "^a ground transmitter")
         url = re.search(r"http://127.0.0.1:\d+/", printed)[0]
         assert "power is simulated" in printed and "first start compiles" in printed
         assert httpx.get(f"{url}readyz", trust_env=False).status_code == 200
@@ -89,3 +92,32 @@ def test_misses_and_ghosts_are_shown_too():
     update = Publisher().play(beam(0, 1, track="ghost"), beam(0, 4.1))
     truth = Truth(window_start=update.window_start, beams=(found, missed), watch_with_floor_dbm=())
     assert compare(truth, update) == [(found, update.beams[1]), (missed, None), (None, update.beams[0])]
+
+
+def test_unlisted_satellites_and_ground_transmitters_are_shown_on_both_sides(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    common = {"age_s": 9, "lat_deg": 0, "radius_km": 40, "width_deg": 8, "peak_dbm": -93, "name": "SAT-100"}
+    unlisted = {"probability": 0.1, "unlisted_probability": 0.8}
+    update = msgspec.structs.replace(
+        Publisher().play(),
+        beams=(beam(0, 1, **unlisted), beam(0, 3), beam(0, 5, probability=0, unlisted_probability=0.95)),
+        transmitters=(transmitter(1, 4.1), transmitter(2, 7)),
+    )
+    truth = Truth(
+        window_start=update.window_start,
+        beams=tuple(TrueBeam(norad_id=n, lon_deg=x, **common) for n, x in [(None, 1), (None, 3), (100, 5)]),
+        transmitters=tuple(TrueTransmitter(lat_deg=1, lon_deg=x, age_s=9) for x in (4, 6)),
+        watch_with_floor_dbm=(),
+    )
+    with Display(make_scene(sky__shells=SMALL_SKY), "") as display:
+        display.show(truth, update)
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert {
+        "an unlisted satellite -93.0 an unlisted satellite -93.0 80% 0.0 km right",
+        "an unlisted satellite -93.0 SAT-100 -93.0 99% 0.0 km wrong",
+        "SAT-100 -93.0 an unlisted satellite -93.0 95% 0.0 km wrong",
+        "a ground transmitter a ground transmitter 98% 11.1 km right",
+        "a ground transmitter not found",
+        "a ground transmitter 98% ghost",
+        "located 1 of 2 ground transmitters, with 1 ghosts.",
+    } <= set(lines)

@@ -193,8 +193,10 @@ def test_a_table_gives_the_stations_in_the_region_with_their_calibration(tmp_pat
         small(region__lon_deg=100, **changes)
 
 
-def test_the_demo_starts_now_and_has_no_end():
+def test_the_demo_starts_now_has_no_end_and_soon_shows_every_kind_of_source():
     scene = Scene(load_scenario(DEMO))
     assert scene.window_count is None
     assert abs(scene.start_ns / 1e9 - datetime.now(UTC).timestamp()) < 120
-    assert any(window.truth.beams for window in islice(scene, 3))
+    *_, window = islice(Scene(load_scenario(DEMO, {"start": "2026-06-20T12:00:00Z"})), 12)
+    assert {beam.norad_id is None for beam in window.truth.beams} == {True, False}
+    assert len(window.truth.transmitters) == 1

@@ -17,6 +17,8 @@ from streamrm.reports.tables import load_feeds
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.truth import read_truth
+from streamrm.sky.elements import read_elements
+from streamrm.sky.selection import select
 
 SCENARIO = """
 start = 2026-06-20T12:00:00Z
@@ -83,6 +85,16 @@ def test_the_same_seed_gives_the_same_bytes_and_a_catalogue_file_the_same_report
     assert load_config(tmp_path / "c/streamrm.toml").orbits.sources == (str(tmp_path / "a/walker.csv"),)
 
 
+def test_the_configuration_excludes_the_unlisted_satellites_whatever_the_start(simulate, tmp_path):
+    simulate("--set", "beams.unlisted_share=0.5")
+    simulate("--set", "beams.unlisted_share=0.5", "--start", "now", "--setup-only", out="later")
+    orbits, later = (load_config(tmp_path / name / "streamrm.toml").orbits for name in ("scene", "later"))
+    sets = read_elements((tmp_path / "scene/walker.csv").read_bytes(), "walker.csv").sets
+    scene = Scene(load_scenario(tmp_path / "s.toml", {"beams.unlisted_share": 0.5}))
+    assert tuple(select(sets, orbits.include, orbits.exclude)) == scene.catalogue.sets
+    assert len(orbits.exclude) == 160 and later.exclude == orbits.exclude
+
+
 def test_a_users_files_are_not_overwritten_and_additions_are_kept(simulate, tmp_path):
     (tmp_path / "stations.csv").write_text("mine")
     with pytest.raises(InputError, match=r"stations\.csv that is not the simulator's"):
@@ -103,6 +115,9 @@ def test_a_users_files_are_not_overwritten_and_additions_are_kept(simulate, tmp_
         (["--set", "beams.mots=3"], "did you mean 'most'"),
         (["--set", "beams.pattern=round"], "choose from airy"),
         (["--set", "beams.width_deg=[9,5]"], "swap its two numbers"),
+        (["--set", "beams.axis_ratio=[0.5,2]"], "beams.axis_ratio"),
+        (["--set", "transmitters.reach_km=[90,50]"], "reach_km must be .least, most."),
+        (["--set", "feed_width_deg=[20,4]"], "feed_width_deg must be .least, most."),
         (["--set", "faults.hot=11"], "11 faulty stations of 10"),
         (["--set", "watch_points.x=1"], "watch_points is not a table"),
         (["--set", "seed"], "KEY=VALUE"),
