@@ -18,7 +18,7 @@ RUN useradd --uid 10001 --user-group --create-home --home-dir /var/lib/streamrm 
 USER 10001:10001
 WORKDIR /var/lib/streamrm
 # A new Docker volume starts as a copy of the folder, with the kernels compiled here.
-RUN mkdir scene && python -c "from streamrm.pipeline.step import load_kernels; load_kernels()"
+RUN mkdir scene && python -c "from streamrm.estimation.tracker.warmup import load_kernels; load_kernels()"
 VOLUME /var/lib/streamrm
 EXPOSE 8470
 HEALTHCHECK --start-period=5m \

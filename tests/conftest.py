@@ -10,7 +10,7 @@ from tests.support.servers import any_broker, any_redis
 def pytest_sessionstart(session):
     """Compiles the kernels once, so that no test waits for them and no two compile them together."""
     if not hasattr(session.config, "workerinput"):
-        code = "from streamrm.pipeline.step import load_kernels; load_kernels()"
+        code = "from streamrm.estimation.tracker.warmup import load_kernels; load_kernels()"
         subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tracking.scenes import KINDS, play
-from streamrm.pipeline.step import load_kernels
+from streamrm.estimation.tracker.warmup import load_kernels
 from streamrm.simulation.scoring import SURE, Score
 
 _FIELD_LIMITS = {

@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tracking.kriging import pykrige_run, tuned_setting
 from benchmarks.tracking.scenes import make_scene
+from streamrm.estimation.tracker.warmup import load_kernels
 from streamrm.pipeline.state import State
-from streamrm.pipeline.step import load_kernels, step
+from streamrm.pipeline.step import step
 from streamrm.simulation.scoring import Score
 
 _SAMPLED_READINGS = 40_000  # cold and kriged windows are independent, so a large scene is sampled

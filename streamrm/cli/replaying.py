@@ -16,8 +16,9 @@ from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.estimation.model.patterns import WIDE
+from streamrm.estimation.tracker.warmup import load_kernels
 from streamrm.pipeline.replay import Submit, replay, windows_of
-from streamrm.pipeline.step import StepResult, load_kernels
+from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.ordering import Order, Recording, open_recording
 from streamrm.reports.records import Feed

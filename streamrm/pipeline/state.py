@@ -1,13 +1,17 @@
 """What a feed remembers from one window to the next, and its stored form."""
 
+from typing import Any
+
 import msgspec
+import numpy as np
 
 from streamrm.errors import InputError
-from streamrm.estimation.tracking.memory import Memory
+from streamrm.estimation.tracker.migration import MemoryV1, migrated
+from streamrm.estimation.tracker.state import Memory
 from streamrm.estimation.wide import WideMemory
 from streamrm.radiomap.alerts import AlertState
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
@@ -17,21 +21,41 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     alerts: AlertState = msgspec.field(default_factory=AlertState)
 
 
+class _StateV1(msgspec.Struct):
+    beams: MemoryV1 | None = None
+    passes: WideMemory | None = None
+    alerts: AlertState = msgspec.field(default_factory=AlertState)
+
+
 class _Versioned(msgspec.Struct):
     version: int
 
 
+def _from_array(array: object) -> tuple[str, tuple[int, ...], bytes]:
+    if not isinstance(array, np.ndarray):
+        raise NotImplementedError(f"a state cannot hold a {type(array).__name__}")
+    return array.dtype.str, array.shape, array.tobytes()
+
+
+def _to_array(_: type, stored: Any) -> object:
+    dtype, shape, data = stored
+    return np.frombuffer(data, dtype).reshape(shape).copy()
+
+
 def encode_state(state: State) -> bytes:
-    return msgspec.msgpack.encode(state)
+    return msgspec.msgpack.encode(state, enc_hook=_from_array)
 
 
 def decode_state(data: bytes) -> State:
     try:
         version = msgspec.msgpack.decode(data, type=_Versioned).version
-        if version > STATE_VERSION:
-            raise InputError(
-                f"the stored state has version {version}, and this release reads {STATE_VERSION}: upgrade"
-            )
-        return msgspec.msgpack.decode(data, type=State)
-    except msgspec.DecodeError as error:
+        if version == STATE_VERSION:
+            return msgspec.msgpack.decode(data, type=State, dec_hook=_to_array)
+        if version < STATE_VERSION:
+            old = msgspec.msgpack.decode(data, type=_StateV1)
+            return State(beams=old.beams and migrated(old.beams), passes=old.passes, alerts=old.alerts)
+    except (msgspec.DecodeError, ValueError, SyntaxError) as error:
         raise InputError(f"the stored state is damaged: {error}") from None
+    raise InputError(
+        f"the stored state has version {version}, and this release reads {STATE_VERSION}: upgrade"
+    )

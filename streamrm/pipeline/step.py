@@ -11,8 +11,7 @@ import streamrm
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.patterns import WIDE
-from streamrm.estimation.snapshot_search import load_compiled
-from streamrm.estimation.tracking.tracker import track_beams
+from streamrm.estimation.tracker.step import track
 from streamrm.estimation.wide import track_passes
 from streamrm.pipeline.state import State
 from streamrm.radiomap.alerts import Event, advance_alerts
@@ -33,18 +32,13 @@ class StepResult(NamedTuple):
     events: tuple[Event, ...]
 
 
-def load_kernels() -> None:
-    """Loads the compiled code, compiling it first if it is not cached, so that no window waits for it."""
-    load_compiled()
-
-
 def step(state: State, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False) -> StepResult:
     """`sky` is the view at the window's middle. `cold` estimates as if this were the first window."""
     if feed.config.pattern == WIDE:
         passes, findings = track_passes(None if cold else state.passes, window, sky, feed)
         state = replace(state, beams=None, passes=passes)
     else:
-        beams, findings = track_beams(state.beams, window, sky, feed, cold=cold)
+        beams, findings = track(state.beams, window, sky, feed, cold=cold)
         state = replace(state, beams=beams, passes=None)
     if sky.blind:  # the map is unknown, not empty: it must clear no alert
         findings = dataclasses.replace(findings, sound_ecef_m=None)

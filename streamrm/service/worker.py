@@ -10,7 +10,8 @@ from multiprocessing.connection import Connection
 from threadpoolctl import threadpool_limits
 
 import streamrm
-from streamrm.pipeline.step import load_kernels, step
+from streamrm.estimation.tracker.warmup import load_kernels
+from streamrm.pipeline.step import step
 
 
 def prepare() -> str:

@@ -56,8 +56,13 @@ def beam_power_mw(beam: Beam, points_ecef_m: Floats, shift: Floats = _NO_SHIFT) 
     return np.asarray(peak_mw * share)
 
 
+def ground_fall(distance_km2: Floats, core_km: float) -> Floats:
+    """The log of a ground transmitter's power over its peak, for each unit of its exponent."""
+    return np.asarray(-np.log1p(distance_km2 / core_km**2) / 2)
+
+
 def transmitter_power_mw(transmitter: Transmitter, points_ecef_m: Floats) -> Floats:
     """Its mean law. The shadowing along each path is in the field."""
     distance_km = length(points_ecef_m - to_ecef_m(transmitter.lat_deg, transmitter.lon_deg)) / 1e3
-    fall = (1 + (distance_km / transmitter.core_km) ** 2) ** (-transmitter.exponent / 2)
-    return np.asarray(10 ** (transmitter.peak_dbm / 10) * fall)
+    fall = transmitter.exponent * ground_fall(distance_km**2, transmitter.core_km)
+    return np.asarray(10 ** (transmitter.peak_dbm / 10) * np.exp(fall))

@@ -1,1 +1,0 @@
-"""The Numba kernels: beams and their derivatives, the solver, and the search."""

@@ -1,0 +1,35 @@
+"""Power from sources too many or too small to tell apart: a level, and a smooth field about it."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from streamrm.arrays import Floats, Ints
+from streamrm.estimation.model.readings import Readings
+from streamrm.estimation.model.source import Columns, Patch, Setting, Source, gaussian, level_prior
+from streamrm.estimation.model.tuning import DB, TUNING
+
+
+class DiffuseSource(Source, frozen=True, kw_only=True, tag="diffuse"):
+    COLUMN: ClassVar[Ints] = np.zeros(1, np.int64)
+    ORDER: ClassVar[Ints] = np.zeros(1, np.int64)
+    STRIDE: ClassVar[Floats] = np.array([1.5])
+    OUTLINE: ClassVar[Ints] = np.arange(1)
+    SETTLED: ClassVar[Ints] = OUTLINE
+    FIELDS: ClassVar[tuple[tuple[float, float], ...]] = TUNING.diffuse
+
+    @classmethod
+    def seeded(cls, patch: Patch, setting: Setting) -> Self:
+        mean, precision = gaussian(level_prior(TUNING.diffuse_over_floor_db, setting.floor))
+        values = np.array([patch.typical_level])
+        time_s, price = patch.at_s, TUNING.diffuse_price
+        return cls(on_s=time_s, at_s=time_s, values=values, mean=mean, precision=precision, price=price)
+
+    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+        def fill(values: Floats, out: Floats) -> None:
+            out[:, 0] = lit * np.exp(values)
+
+        return fill
+
+    def spread(self) -> float:
+        return TUNING.diffuse_spread_db * DB

@@ -1,0 +1,79 @@
+"""What a feed has learned of its beams: how many are unlisted, elliptical and so on, and of its antennas."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from streamrm.arrays import Floats
+from streamrm.estimation.model.tuning import DB, TUNING
+
+_PRIORS = {
+    "unlisted": TUNING.seldom,
+    "elliptical": TUNING.either_way,
+    "swept": TUNING.either_way,  # fixed to its satellite rather than held on the ground
+    "tapered": TUNING.either_way,
+    "range_loss": TUNING.either_way,
+    "drifting": TUNING.seldom,  # its power varies
+}
+TRAITS = tuple(_PRIORS)
+_SHARES = np.array(TUNING.shares)
+_LOG_PRIORS = np.log(list(_PRIORS.values()))
+
+
+class Signs(msgspec.Struct, frozen=True):
+    """What one beam says about its feed."""
+
+    traits: dict[str, float] = {}  # the log of the likelihood ratio for having each
+    antenna: tuple[float, ...] = ()  # the log likelihood of each of `Tuning.antenna_spreads_db`
+
+    def of_shares(self) -> Floats:
+        """(traits, shares): the log likelihood that each share of the feed's beams has each trait."""
+        most = TUNING.most_trait_evidence
+        odds = np.exp(np.clip([self.traits.get(trait, 0.0) for trait in TRAITS], -most, most))
+        return np.asarray(np.log(1 + _SHARES * (odds[:, None] - 1)))
+
+    def of_antennas(self) -> Floats:
+        if not self.antenna:
+            return np.zeros(len(TUNING.antenna_spreads_db))
+        lag = max(self.antenna) - np.array(self.antenna)
+        return np.asarray(-TUNING.most_trait_evidence * np.log1p(lag / TUNING.most_trait_evidence))
+
+
+class Habits(msgspec.Struct, frozen=True):
+    """The signs of the beams that have left the history, slowly forgotten."""
+
+    pattern: str = "airy"
+    shares: dict[str, tuple[float, ...]] = {}
+    antenna: tuple[float, ...] = ()
+
+    def _of_shares(self) -> Floats:
+        return np.array([self.shares.get(trait, 0 * _SHARES) for trait in TRAITS])
+
+    def after(self, signs: Signs) -> "Habits":
+        shares = TUNING.habit_memory * self._of_shares() + signs.of_shares()
+        antenna = TUNING.habit_memory * np.array(self.antenna or 0.0) + signs.of_antennas()
+        by_trait = dict(zip(TRAITS, map(tuple, shares.tolist()), strict=True))
+        return replace(self, shares=by_trait, antenna=tuple(antenna.tolist()))
+
+    def expectations(self, recent: Iterable[Signs]) -> "Expectations":
+        belief = _LOG_PRIORS + self._of_shares()
+        antenna = np.array(self.antenna or 0.0) - TUNING.antenna_prices
+        for signs in recent:
+            belief, antenna = belief + signs.of_shares(), antenna + signs.of_antennas()
+        return Expectations(self.pattern, belief, TUNING.antenna_spreads_db[antenna.argmax()] * DB)
+
+
+@dataclass(frozen=True)
+class Expectations:
+    pattern: str
+    belief: Floats  # (traits, shares): log posterior
+    antenna_spread: float
+
+    def shares(self, own: Signs | None = None) -> dict[str, float]:
+        """The chance that a beam has each trait. Its `own` signs are left out, or they would count twice."""
+        belief = self.belief - own.of_shares() if own else self.belief
+        weights = np.exp(belief - belief.max(axis=1, keepdims=True))
+        return dict(zip(TRAITS, (weights @ _SHARES / weights.sum(axis=1)).tolist(), strict=True))

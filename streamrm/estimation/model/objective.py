@@ -1,0 +1,186 @@
+"""The one objective: minus the log of the evidence for a set of sources, by Laplace's method.
+
+    reading = gain + log(floor + Σ sources × their errors at the station) + noise
+
+`TERMS` add up to it. The solver minimises the misfit and the priors, and every move is judged by the sum.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from streamrm.arrays import Floats, Ints
+from streamrm.estimation.kernels.kriging import krige
+from streamrm.estimation.kernels.normal_equations import Equations
+from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.readings import Readings, Sites
+from streamrm.estimation.model.source import Source
+from streamrm.estimation.model.tuning import DB, TUNING
+
+_NONE = np.zeros(0, np.int64)
+_LEAST_INFORMATION = 1e-6
+
+
+@dataclass(frozen=True)
+class Problem:
+    readings: Readings
+    weight: Floats  # (T, M): one over the variance, and zero where there is no report
+    # (5, M): the mean gain and floor, then their precision (gain, both, floor). Empty if they are not fitted.
+    station_prior: Floats
+    tied: Floats  # (M,): 1 where a station's floor is counted from the common one, 0 where it is absolute
+    floor_prior: tuple[float, float]  # the common floor's mean and spread
+    antenna_spread: float  # of a station's gain towards one source
+    window_s: float
+    # In a problem of one row, sources that began before this are held still, and no rate is fitted.
+    since_s: float = -math.inf
+
+    def free(self, source: Source) -> Ints:
+        """The parameters that are fitted."""
+        readings = self.readings
+        rows = readings.rows_of(source.on_s, source.off_s)
+        if rows.start >= rows.stop or source.on_s < self.since_s:
+            return _NONE
+        if source.off_s < readings.edges_s[-1, 1] - max(TUNING.settled_after_s, 2 * self.window_s):
+            return source.SETTLED
+        free = source.free()
+        return free[source.ORDER[free] == 0] if self.since_s > -math.inf else free
+
+    def spread(self, source: Source) -> float:
+        return math.hypot(source.spread(), self.antenna_spread)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    sources: tuple[Source, ...]
+    calibration: Floats  # (2, M): each station's gain, and the log of its floor
+    floor: float  # the log of the common floor in mW
+
+
+@dataclass(frozen=True)
+class Fit(Estimate):
+    """An estimate, with the objective's shape around it."""
+
+    problem: Problem
+    free: dict[int, tuple[Ints, int]]  # by index of source: its fitted parameters, and where they start
+    equations: Equations = field(repr=False)
+    root: Floats = field(repr=False)  # the lower Cholesky factor of the Hessian
+    step: Floats = field(repr=False)  # to the minimum, if the solver stopped short of it
+    prior_cost: float  # of the parameters and the common floor, with the Gaussians' normalisation
+
+    @cached_property
+    def score(self) -> float:
+        return sum(term(self) for term in TERMS)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return np.asarray(cho_solve((self.root, True), np.eye(len(self.root)), check_finite=False))
+
+    def posterior(self, index: int) -> tuple[Ints, Floats, Floats]:
+        """A source's fitted parameters, their mean and their covariance, with all else marginalised."""
+        free, start = self.free[index]
+        own = slice(start, start + len(free))
+        return free, self.sources[index].values[free] + self.step[own], self.covariance[own, own]
+
+    def errors(self, index: int) -> tuple[Floats, Floats]:
+        """What the readings alone say of a source's error at each station: its value and its variance."""
+        line, equations = list(self.free).index(index), self.equations
+        information = np.maximum(equations.information[line], _LEAST_INFORMATION)
+        variance = np.maximum(1 / information - self.problem.spread(self.sources[index]) ** 2, 1e-6)
+        return equations.pull[line] / information, variance
+
+
+def support(fit: Fit, index: int) -> float:
+    """Wald's estimate of the fall in misfit that a source brings, with all others free to make up for it."""
+    return float(np.linalg.inv(fit.posterior(index)[2])[0, 0] / 2)
+
+
+def misfit(fit: Fit) -> float:
+    """Of the readings and the stations' priors. Any one station may be faulty, at a price."""
+    loss, reports = fit.equations.loss, np.count_nonzero(fit.problem.weight, axis=0)
+    if np.count_nonzero(reports) < TUNING.capped_stations:
+        return float(loss.sum())
+    return float(-np.logaddexp(-loss, -reports / 2 - TUNING.station_cap).sum())
+
+
+def complexity(fit: Fit) -> float:
+    """The priors, and Occam's factor for all that was fitted."""
+    spreads = [fit.problem.spread(fit.sources[index]) for index in fit.free]
+    stations = np.log(np.einsum("jjm->jm", fit.equations.factor)).sum()
+    stations += len(fit.problem.tied) * sum(math.log(spread) for spread in spreads if spread)
+    return float(fit.prior_cost + np.log(fit.root.diagonal()).sum() + stations)
+
+
+def field_cost(sites: Sites, values: Floats, noise: Floats, spread: float, range_km: float) -> float:
+    """Minus the log density of the stations' values, if they are a smooth field plus independent noise."""
+    mean, variance = krige(sites.correlations(range_km), sites.earlier, values, noise, spread**2)
+    return independent_cost(values - mean, variance + noise)
+
+
+def independent_cost(values: Floats, variance: Floats) -> float:
+    return float((np.log(variance) + values**2 / variance).sum() / 2)
+
+
+def field_costs(fit: Fit, index: int) -> Floats:
+    """For each of a source's `FIELDS`: how much dearer its errors are than the independent ones fitted."""
+    source, problem, (values, variance) = fit.sources[index], fit.problem, fit.errors(index)
+    noise = variance + problem.antenna_spread**2 + (TUNING.nugget_db * DB) ** 2
+    sites = problem.readings.sites
+    costs = [field_cost(sites, values, noise, spread * DB, range_km) for spread, range_km in source.FIELDS]
+    return np.array(costs) - independent_cost(values, variance + problem.spread(source) ** 2)
+
+
+def coherence(fit: Fit) -> float:
+    """Signal is correlated in space, and calibration is not: this is what tells one from the other."""
+    each = (field_costs(fit, index) for index in fit.free if fit.sources[index].FIELDS)
+    return float(sum(math.log(len(costs)) - np.logaddexp.reduce(-costs) for costs in each))
+
+
+def _site(source: Source, readings: Readings) -> tuple[Floats | None, float]:
+    """Where a source starts, and the price of being there: anywhere among the stations, and seldom beyond."""
+    key, sites = ("site", id(source)), readings.sites
+    if key not in readings.cache:
+        place_km, price = source.place_km(source.at_s), 0.0
+        if place_km is not None:
+            outside = math.sqrt(((sites.ecef_km - place_km) ** 2).sum(axis=1).min()) / sites.spacing_km
+            price = min(
+                TUNING.outside_price * max(outside - TUNING.among_stations, 0), TUNING.most_outside_price
+            )
+            price += math.log1p(sites.area_km2 / (2 * math.pi * TUNING.place_spread_km**2))
+        readings.cache[key] = source, (place_km, price)
+    site: tuple[Floats | None, float] = readings.cache[key][1]
+    return site
+
+
+def placement(fit: Fit) -> float:
+    """Of where the sources are. It is no surprise when one takes over the spot of another that has ended."""
+    sites = [(source, *_site(source, fit.problem.readings)) for source in fit.sources]
+    price = sum(source.price + own for source, _, own in sites)
+    for source, place_km, _ in sites:
+        ended = [other for each, other, _ in sites if each.off_s == source.on_s and other is not None]
+        if ended and place_km is not None:
+            gap_km = min(math.dist(other, place_km) for other in ended)
+            price -= math.log1p(math.exp(TUNING.handover_rebate - (gap_km / TUNING.handover_km) ** 2 / 2))
+    return price
+
+
+def switching(fit: Fit) -> float:
+    """Sources seldom start or stop, and tend to do so together."""
+    events = [time_s for each in fit.sources for time_s in (each.on_s, each.off_s) if time_s < math.inf]
+    windows = np.array(sorted(set(events))) / fit.problem.window_s
+    inside = np.count_nonzero(np.abs(windows - windows.round()) > 1e-3)
+    instants = TUNING.switch_price * len(windows) + TUNING.inside_window_price * inside
+    survivals = sum(each.on_s < time_s < each.off_s for each in fit.sources for time_s in set(events))
+    return float(instants + TUNING.event_price * len(events) + TUNING.survival_price * survivals)
+
+
+def patterns(fit: Fit) -> float:
+    """Most antennas are round, and one feed's are alike."""
+    used = {source.pattern for source in fit.sources if isinstance(source, BeamSource)}
+    return sum(TUNING.other_pattern_price for name in used if name != "airy")
+
+
+TERMS: tuple[Callable[[Fit], float], ...] = (misfit, complexity, coherence, placement, switching, patterns)

@@ -1,0 +1,109 @@
+"""The readings that a fit rests on: a row for each window, or run of alike windows, a column a station."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from streamrm.arrays import Floats, Ints
+from streamrm.estimation.kernels.kriging import correlations
+from streamrm.estimation.model.tuning import TUNING
+
+
+class Sites:
+    """Where the stations stand, and who is near whom."""
+
+    def __init__(self, ecef_km: Floats) -> None:
+        self.ecef_km, self.tree = ecef_km, KDTree(ecef_km)
+        distance_km, nearest = self.tree.query(ecef_km, k=min(max(TUNING.patch_stations), len(ecef_km)))
+        self.nearest: Ints = nearest  # (M, k), from the station itself outwards
+        # On a Poisson field, a disc of the k-th neighbour's distance holds k stations' shares of the area.
+        share_km2 = np.pi * np.median(distance_km[:, -1]) ** 2 / (nearest.shape[1] - 1)
+        self.spacing_km = max(float(np.sqrt(share_km2)), 1.0)
+        self.area_km2 = self.spacing_km**2 * len(ecef_km)
+        self._correlations: dict[float, Floats] = {}
+
+    @cached_property
+    def earlier(self) -> Ints:
+        """(M, k): each station's nearest among those before it in a scattered order, then -1. The product of
+        each value's density given these approximates a field's joint density (Vecchia, 1988)."""
+        count = len(self.ecef_km)
+        order = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1, kind="stable")
+        earlier, start = np.full((count, TUNING.kriging_neighbours), -1), 1
+        while start < count:  # each block looks at those before it, and is a fifth as large as they are
+            block = order[start : start + max(start // 5, 1)]
+            most = min(start, TUNING.kriging_neighbours)
+            _, rows = KDTree(self.ecef_km[order[:start]]).query(self.ecef_km[block], k=range(1, most + 1))
+            earlier[block, :most], start = order[rows], start + len(block)
+        return earlier
+
+    def correlations(self, range_km: float) -> Floats:
+        if range_km not in self._correlations:
+            self._correlations[range_km] = correlations(self.ecef_km, self.earlier, self.ecef_km, range_km)
+        return self._correlations[range_km]
+
+
+@lru_cache(maxsize=16)
+def _sites(ecef_m: bytes) -> Sites:
+    return Sites(np.frombuffer(ecef_m).reshape(-1, 3) / 1e3)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """T rows, oldest first, of M stations. Times are seconds since 1970."""
+
+    edges_s: Floats  # (T, 2): each row's start and end
+    row_s: Floats  # (T,): the mean of its windows' middles
+    time_s: Floats  # (T, M): the mean of a station's reports' times
+    level: Floats  # (T, M): the mean of the log of their power in mW
+    count: Floats  # (T, M): how many windows that is worth; zero where there was no report
+    stations_ecef_m: Floats  # (T, M, 3), or (1, M, 3) if none has moved
+    cache: dict[Hashable, Any] = field(
+        default_factory=dict, repr=False
+    )  # geometry, for as long as these last
+
+    @cached_property
+    def sites(self) -> Sites:
+        return _sites(self.stations_ecef_m[-1].tobytes())
+
+    def rows_of(self, on_s: float, off_s: float) -> slice:
+        """The rows that a life touches."""
+        return slice(
+            int(self.edges_s[:, 1].searchsorted(on_s, "right")), int(self.edges_s[:, 0].searchsorted(off_s))
+        )
+
+    def positions_m(self, rows: slice) -> Floats:
+        return self.stations_ecef_m if len(self.stations_ecef_m) == 1 else self.stations_ecef_m[rows]
+
+    def take(self, rows: slice) -> "Readings":
+        arrays = (self.edges_s, self.row_s, self.time_s, self.level, self.count)
+        edges_s, row_s, time_s, level, count = (array[rows] for array in arrays)
+        return Readings(edges_s, row_s, time_s, level, count, self.positions_m(rows))
+
+    def merged(self, rows: slice, trust: Floats) -> "Readings":
+        """These rows as one. `trust` (T, M) discounts a station's outliers against its other readings."""
+        part, trust = self.take(rows), np.where(self.count > 0, np.maximum(trust, 1e-6), 0.0)[rows]
+        count = part.count * np.minimum(2 * trust / np.maximum(trust.max(axis=0), 1e-9), 1)
+        total, spans_s = count.sum(axis=0), np.diff(part.edges_s)[:, 0]
+        shares = np.where(total > 0, count / np.maximum(total, 1e-9), 1 / len(count))
+        first_s, stations_m = part.edges_s[0, 0], part.stations_ecef_m
+        return Readings(
+            np.array([[first_s, part.edges_s[-1, 1]]]),
+            np.array([first_s + (part.row_s - first_s) @ spans_s / spans_s.sum()]),
+            first_s + (shares * (part.time_s - first_s)).sum(axis=0, keepdims=True),
+            (shares * part.level).sum(axis=0, keepdims=True),
+            total[None],
+            stations_m if len(stations_m) == 1 else (shares[..., None] * stations_m).sum(0, keepdims=True),
+        )
+
+    def differences(self, first: int | slice, second: int | slice, noise: float) -> Floats:
+        """The mean chi-square between rows: 1 if only noise parts them (Ward's criterion for a merge)."""
+        one, other = self.count[first], self.count[second]
+        weight = one * other / np.maximum(one + other, 1e-9) / noise**2
+        squares = np.minimum(
+            weight * (self.level[first] - self.level[second]) ** 2, TUNING.clip_sigmas**2 * 4
+        )
+        return np.asarray(squares.sum(axis=-1) / np.maximum((weight > 0).sum(axis=-1), 1))

@@ -1,0 +1,82 @@
+"""Beliefs about each station's gain and the log of its floor.
+
+A belief is an array (5, M): the precision's three entries (gain, both, floor), then the precision times the
+mean. Independent beliefs add.
+"""
+
+import numpy as np
+
+from streamrm.arrays import Floats
+from streamrm.estimation.model.objective import Fit
+from streamrm.estimation.model.tuning import DB, TUNING
+
+
+def times(symmetric: Floats, pair: Floats) -> Floats:
+    return np.asarray(symmetric[:2] * pair[0] + symmetric[1:3] * pair[1])
+
+
+def covariance(belief: Floats) -> Floats:
+    """(3, M): gain, both, floor."""
+    return np.asarray(np.array([belief[2], -belief[1], belief[0]]) / (belief[0] * belief[2] - belief[1] ** 2))
+
+
+def mean(belief: Floats) -> Floats:
+    return times(covariance(belief), belief[3:])
+
+
+def as_prior(belief: Floats) -> Floats:
+    """In the form of `Problem.station_prior`."""
+    return np.array([*mean(belief), *belief[:3]])
+
+
+def of_prior(prior: Floats) -> Floats:
+    return np.array([*prior[2:], *times(prior[2:], prior[:2])])
+
+
+def with_floors_moved(calibration: Floats, belief: Floats, shift: Floats) -> tuple[Floats, Floats]:
+    return calibration + np.array([0 * shift, shift]), np.vstack(
+        [belief[:3], belief[3:] + shift * belief[1:3]]
+    )
+
+
+def drifted(belief: Floats, elapsed_s: float) -> Floats:
+    """After both values have wandered for a while. The belief may be singular, so it is not inverted."""
+    variance = (TUNING.drift_db_root_s * DB) ** 2 * elapsed_s
+    fading = covariance(np.array([[1.0], [0.0], [1.0]]) + variance * belief[:3])
+    first, second = times(fading, belief[:2]), times(fading, belief[1:3])
+    return np.vstack([first, second[1], times(fading, belief[3:])])
+
+
+def floor_mw(fit: Fit) -> Floats:
+    """(M,): each station's."""
+    return np.asarray(np.exp(fit.calibration[1] + fit.problem.tied * fit.floor))
+
+
+def from_rows(fit: Fit, rows: slice, *, errors_known: bool = False) -> Floats:
+    """What some rows say, taking the sources' parameters as fitted. Unless their errors at the stations are
+    taken as known too, a lit reading tells no more than those allow, however long it lasts."""
+    equations, readings = fit.equations, fit.problem.readings
+    total, weight, residual = equations.total[rows], equations.weight[rows], equations.residual[rows]
+    doubt = np.zeros(total.shape)
+    for source in () if errors_known else fit.sources:
+        if source.errors is not None:
+            share, life = source.power(readings)[rows] / total, readings.rows_of(source.on_s, source.off_s)
+            residual = residual + share * source.errors
+            doubt += (share * fit.problem.spread(source)) ** 2 * equations.weight[life].sum(axis=0)
+    weight, share = weight / (1 + doubt), floor_mw(fit) / total
+    sums = [weight, weight * share, weight * share**2, weight * residual, weight * share * residual]
+    belief = np.array([terms.sum(axis=0) for terms in sums])
+    belief[3:] += times(belief, fit.calibration)
+    return belief
+
+
+def from_history(fit: Fit) -> Floats:
+    """What all the rows say, with the sources' errors marginalised."""
+    factor, prior = fit.equations.factor, fit.problem.station_prior
+    inverse = np.linalg.inv(np.moveaxis(factor, -1, 0))[:, :, :2]
+    gain, floor = inverse[:, :, 0], inverse[:, :, 1]
+    precision = covariance(np.array([gain**2, gain * floor, floor**2]).sum(axis=2))
+    pull = (
+        times(precision, fit.calibration) + fit.equations.own_occam[:2]
+    )  # that slope is not the readings' word
+    return np.asarray(np.array([*precision, *pull]) - of_prior(prior))

@@ -1,0 +1,152 @@
+"""What every kind of source has: a life, parameters with a Gaussian prior, and power at the stations."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar, Self
+
+import msgspec
+import numpy as np
+
+from streamrm.arrays import Floats, Ints
+from streamrm.config.feed import FeedConfig
+from streamrm.estimation.kernels.geometry import ground_axes
+from streamrm.estimation.model.habits import Expectations
+from streamrm.estimation.model.readings import Readings
+from streamrm.estimation.model.tuning import DB, TUNING
+
+Triple = tuple[float, float, float]
+# Given each row's values (T, C), it fills (T, C, M) with the power, and then its derivatives by the rest.
+Columns = Callable[[Floats, Floats], None]
+
+
+def ground_axes_km(points_km: Floats) -> Floats:
+    """(..., 3, 3): the ground under each point as seen from the Earth's centre, and east and north there."""
+    return ground_axes(np.array(points_km).reshape(-1, 3)).reshape(*points_km.shape, 3)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Unexplained power, as a start for a new source."""
+
+    centre_km: Floats  # Earth-fixed
+    radius_km: float  # to half its height
+    level: float  # the log of that height in mW
+    typical_level: float  # the same over all stations
+    at_s: float
+    length_km: Floats | None = None  # Earth-fixed: its half-length, if it is longer than it is wide
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the sources' priors depend on."""
+
+    config: FeedConfig
+    expected: Expectations
+    floor: float  # the log of the common floor in mW
+    height_km: float | None  # of the satellites in view; None if there are none
+
+
+class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kind"):
+    """Its parameters fill a few columns, of which the first is the log of its level. In a row at time t, a
+    parameter adds its value times (t - at_s)^order to its column."""
+
+    COLUMN: ClassVar[Ints]  # of each parameter
+    ORDER: ClassVar[Ints]
+    STRIDE: ClassVar[Floats]  # the longest step that the solver may take
+    BOUNDS: ClassVar[dict[int, tuple[float, float]]] = {}  # of the parameters that have any
+    OUTLINE: ClassVar[Ints]  # the parameters that a first, rough fit moves
+    SETTLED: ClassVar[Ints]  # and those that still move once it has ended
+    # Its errors at the stations may be a smooth field, of one of these spreads (dB) and ranges (km).
+    FIELDS: ClassVar[tuple[tuple[float, float], ...]] = ()
+
+    key: int = 0  # lasts while the source does
+    track: int = 0  # the published id; 0 until it is first published
+    on_s: float
+    off_s: float = math.inf
+    at_s: float
+    values: Floats
+    mean: Floats
+    precision: Floats
+    price: float = 0.0  # what its prior lacks of that Gaussian
+    errors: Floats | None = None  # (M,): the log of what each station gets over what the parameters say
+    survival: float = math.inf  # the log odds that it did not end under a later source, when last tried
+
+    @classmethod
+    def seeded(cls, patch: Patch, setting: Setting) -> Self | None:
+        """A source that is roughly the patch, or None if there can be none of this kind."""
+        raise NotImplementedError
+
+    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+        """`lit` (T, M) is 1 for the reports within its life."""
+        raise NotImplementedError
+
+    def place_km(self, time_s: float) -> Floats | None:
+        """Earth-fixed; None for a source that is everywhere."""
+        return None
+
+    def spread(self) -> float:
+        """Of its errors, beside those of the stations' antennas."""
+        return 0.0
+
+    def free(self) -> Ints:
+        """The parameters that the readings can tell."""
+        return np.arange(len(self.values))
+
+    def advanced(self, readings: Readings) -> Self:
+        """The same source, in the terms that suit these readings best."""
+        return self
+
+    def loosened(self, setting: Setting) -> Self:
+        """Under the prior of a source of which nothing is known."""
+        return self
+
+    def is_on(self, time_s: float) -> bool:
+        return self.on_s <= time_s < self.off_s
+
+    def basis(self, row_s: Floats) -> Floats:
+        """(P, T): each parameter's factor in each row."""
+        return np.asarray((row_s - self.at_s) ** self.ORDER[:, None])
+
+    def by_column(self) -> Floats:
+        """(P, C): 1 where a parameter adds to a column."""
+        return _by_column(type(self))
+
+    def lit(self, readings: Readings, rows: slice) -> Floats:
+        time_s = readings.time_s[rows]
+        return ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
+
+    def power(self, readings: Readings, *, with_errors: bool = True) -> Floats:
+        """(T, M), in mW."""
+        key = ("power", id(self))
+        if key not in readings.cache:
+            rows, power = readings.rows_of(self.on_s, self.off_s), np.zeros(readings.level.shape)
+            if rows.start < rows.stop:
+                local = (self.basis(readings.row_s[rows]).T * self.values) @ self.by_column()
+                out = np.empty((*local.shape, power.shape[1]))
+                self.columns(readings, rows, self.lit(readings, rows))(local, out)
+                power[rows] = out[:, 0]
+            readings.cache[key] = self, power  # keeps the source, so that no other can take its id
+        plain: Floats = readings.cache[key][1]
+        return plain * np.exp(self.errors) if with_errors and self.errors is not None else plain
+
+
+@cache
+def _by_column(kind: type[Source]) -> Floats:
+    return np.asarray(np.eye(kind.COLUMN.max() + 1)[kind.COLUMN])
+
+
+def level_prior(over_floor_db: tuple[float, float], floor: float) -> tuple[float, float]:
+    """The mean and spread of a log level."""
+    mean_db, spread_db = over_floor_db
+    return floor + mean_db * DB, spread_db * DB
+
+
+PLACE_PRIOR = (0.0, TUNING.place_spread_km)
+
+
+def gaussian(*priors: tuple[float, float]) -> tuple[Floats, Floats]:
+    """The mean and precision of independent parameters, from each one's mean and spread."""
+    mean, spread = np.array(priors).T
+    return mean.copy(), np.diag(spread**-2.0)

@@ -1,0 +1,221 @@
+"""Every number that tunes the tracker. Evidence and prices are in nats: minus the log of odds."""
+
+import math
+from dataclasses import dataclass
+
+DB = math.log(10) / 10  # levels are natural logarithms of power: this is one decibel of them
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # The history.
+    rows: int = 12  # each costs time; more add little, since alike windows are merged
+    unmerged_rows: int = 3  # the newest stay apart, so that a switch noticed late can still be placed
+    span_s: float = 40.0  # long enough to name a beam of unknown shape
+    span_windows: int = 8  # the least that is kept of long windows
+    longest_span_s: float = 150.0  # over which an orbit can be extended by a great circle
+    idle_span_s: float = 15.0  # for rows that no live source lit: they only calibrate
+    most_merge_loss: float = (
+        0.6  # mean chi-square of a merge over the noise's own; beyond it a row is retired
+    )
+    merge_bias: float = 0.15  # the same unit, for each share of its age that a row spans: old rows grow long
+    gap_windows: int = 10  # a silence longer than both of these ends the tracks
+    gap_s: float = 20.0
+
+    # Readings.
+    tail_dof: float = 6.0  # Student-t: fading has heavier tails than a Gaussian
+    station_cap: float = 12.0  # the price of calling one station faulty, so that none can pay for a source
+    capped_stations: int = 30  # in a smaller network one station may be all that sees a source
+    first_noise_db: float = 1.0  # this and the next three: a cautious guess at uncalibrated receivers
+    first_gain_spread_db: float = 1.5
+    first_floor_spread_db: float = 2.0
+    unseen_floor_db: tuple[float, float] = (3.0, 6.0)  # how far under the darkest readings the floor may lie
+    guess_doubt: tuple[float, float] = (1.5, 0.3)  # of the log of those two spreads, downwards and upwards
+    spread_ratios: tuple[float, ...] = (
+        0.3,
+        0.6,
+        0.88,
+        1.0,
+        1.14,
+        1.4,
+        2.0,
+    )  # by which a window may change them
+    least_spread_db: float = 0.02
+    least_noise_db: float = 0.1
+    table_spread_db: float = 0.1  # of a gain or floor that the station table gives
+    guess_weight: float = 3.0  # readings' worth of trust in the last estimate of the noise
+    first_rounds: int = 3  # of search and learning in a feed's first window
+    clip_sigmas: float = 3.5  # outliers count as this far out when a spread is learned
+    outlier_dof: float = 6.0  # Student-t, for how far a station's calibration lies from the others'
+    astray_spread_db: float = 10.0  # the prior of a station that is known to be hot or deaf
+    drift_db_root_s: float = 0.02  # lets a station, or a mistake about it, move on
+    floor_memory_db: float = 0.25  # how firmly the common floor is held to its past, as temperature moves it
+    forget_windows: int = 600  # of silence, for a station that is not in the table
+    antenna_spreads_db: tuple[float, ...] = (0.0, 0.35, 0.6, 0.9, 1.3, 1.8, 2.5)  # with direction of arrival
+    antenna_prices: tuple[float, ...] = (1.0, 1.0, 0.5, 0.0, 0.0, 1.0, 3.0)
+
+    # Station health.
+    stuck_odds: float = 14.0  # against a run of equal readings being chance
+    least_repeat_rate: float = 0.05
+    silent_windows: int = 10
+    silent_gaps: float = 8.0  # of the station's usual interval
+    habit_reports: int = 50  # over which its usual interval and share of repeats are averaged
+    burst_db: float = 6.0  # a burst is over both of these
+    burst_sigmas: float = 5.0
+    burst_memory: float = 0.997  # for each report
+    bursts_to_flag: float = 2.5
+    most_bursts: float = 6.0  # so that a mended station is soon forgiven
+    jump_reports: int = 10  # in a row, each this far out on one side, show a repair or a new fault
+    jump_sigmas: float = 2.5
+    astray_db: float = 6.0  # a hot or deaf station is beyond both of these
+    astray_sigmas: tuple[float, float] = (3.6, 4.1)  # in the dark, and under a signal
+    astray_release: float = 0.85  # of that limit, so that a flag does not flap
+    astray_reports: int = 3
+    doubted_weight: float = 0.25
+
+    # Sources in general.
+    switch_price: float = 2.7  # of an instant at which something starts or stops: one window in fifteen
+    event_price: float = 1.0  # of each start or stop at such an instant
+    survival_price: float = 0.35  # and of living on through it
+    inside_window_price: float = 3.0  # more, for an instant that is no window's edge
+    handover_rebate: float = 5.0  # a successor's place is no surprise
+    handover_km: float = 12.0
+    place_spread_km: float = 100.0  # only keeps a step in check: the prior of place is even over the network
+    among_stations: float = 1.3  # station spacings from the nearest one, beyond which a place is outside
+    outside_price: float = 3.0  # for each further spacing: side lobes from outside can patch almost anything
+    most_outside_price: float = 12.0
+    settled_after_s: float = 4.0  # from its death, after which a source keeps its form
+
+    # Beams.
+    peak_over_floor_db: tuple[float, float] = (15.0, 10.0)  # mean and spread, as in the pairs below
+    nameless_scale: float = 0.6  # spreads of a footprint's form, over all the origins in view
+    nameless_ellipse: float = 0.25
+    nameless_keystone: float = 0.3
+    nameless_turn_rad: float = 0.3
+    nameless_rate_per_s: float = 0.006
+    nameless_speed_km_s: float = 4.0
+    slack_ellipse: float = 0.003  # what no origin pins down: errors of the elements and of the closed form
+    slack_keystone: float = 0.02
+    slack_turn_rad: float = 0.01
+    slack_rate_per_s: float = 8e-5
+    slack_speed_km_s: float = 0.01
+    slack_sweep_km_s: float = 0.08
+    ellipse_spread: float = 0.11  # of an elliptical beam's stretch and shear: 0.2 is 1.5 to 1
+    twist_rad_s: float = 0.003  # its axes may be carried along in more than one way
+    yaw_rad: float = 0.5  # and an array need not face north
+    taper: tuple[float, float] = (0.4, 0.3)  # of a beam that is not a textbook's
+    side_lobes: tuple[float, float] = (0.001, 0.002)
+    probe_taper: float = 0.6  # with `probe_side_lobes`, a profile without nulls for a first fit to stick in
+    probe_side_lobes: float = 0.006
+    drift_db_s: float = 0.15  # of the peak of a beam whose power varies
+    drift_db_s2: float = 0.006
+    flicker_db: float = 1.5  # and from window to window
+    exact_share: float = 0.03  # of a trait's spread, that is left to a beam without the trait
+    width_slack: float = 0.06  # of the log of the width, beyond `width_deg`
+    below_mask_price_deg: float = 0.7  # the mask holds somewhere in a footprint, not always at its centre
+    most_below_mask_deg: float = 8.0
+    unlisted_height_share: float = 0.2  # spread of an unlisted satellite's height, about the listed ones'
+    heading_spread_rad: float = 0.15  # and of its heading, about one of theirs
+    stray_share: float = 0.3  # of unlisted satellites, that fly in any other direction
+    origin_steps: int = 8
+    origin_stride: float = 1.2  # standard deviations
+    origin_lag: float = 15.0  # an origin further behind the best is not fitted to the end
+    same_origin_km: float = 60.0  # nearer than both of these, two origins bend a footprint alike
+    same_origin_km_s: float = 0.7
+    same_veer_rad_s: float = 4e-4
+    origin_inertia: float = 4.0  # how much likelier another origin must be for a beam to be recast from it
+    prior_steadying: float = 0.25  # of the likelihood's precision, in matching a prior's mean
+    young_windows: int = 7  # in which a beam is reviewed every time
+    review_windows: tuple[int, int] = (2, 4)  # between later reviews, if it is in doubt and if it is settled
+    settled_probability: float = 0.99
+    probe_temperature: float = 3.0  # divides the evidence of a probe, whose profile is wrong
+    temperature: float = 1.3  # divides the evidence for a name, which takes the other sources for granted
+    most_probability: float = 0.995
+    faint_evidence: float = 5.0  # a source with no more support than this is as likely a mistake as not
+    survival_temperature: float = 2.0
+    error_inflation: float = 2.0  # of a beam's covariance, for what its model leaves out
+    other_pattern_price: float = 8.0  # most antennas are round
+
+    pattern_evidence: float = 60.0  # against another pattern, beyond which it is left alone for longest
+
+    # What a feed learns of its beams: the share that have each trait, on this grid.
+    shares: tuple[float, ...] = (0.005, 0.05, 0.2, 0.5, 0.8, 0.95, 0.995)
+    either_way: tuple[float, ...] = (0.4, 0.05, 0.04, 0.04, 0.04, 0.05, 0.38)  # prior: most feeds are uniform
+    seldom: tuple[float, ...] = (0.55, 0.2, 0.12, 0.08, 0.03, 0.01, 0.01)  # prior of an exception
+    most_trait_evidence: float = 6.0  # from one beam, which may be a mistake
+    habit_memory: float = 0.95  # for each beam that leaves the history
+
+    # Ground transmitters and diffuse power.
+    transmitter_price: float = 3.0  # they are rarer than beams
+    reference_km: float = 30.0  # at which a transmitter's level is fitted, to part it from the exponent
+    transmitter_over_floor_db: tuple[float, float] = (12.0, 10.0)
+    exponent: tuple[float, float] = (2.9, 0.55)  # free space gives 2, and rough ground 4
+    core_km: float = 3.0  # its height, and all that stations cannot resolve
+    shadowing_db: float = 3.0
+    shadowing: tuple[tuple[float, float], ...] = ((3.0, 35.0), (3.0, 90.0))  # spread in dB and range in km
+    shadowing_inflation: float = (
+        2.0  # of its place's covariance, since the fit takes shadowing as independent
+    )
+    diffuse_price: float = 10.0
+    diffuse_over_floor_db: tuple[float, float] = (8.0, 10.0)
+    diffuse_spread_db: float = 5.0
+    diffuse: tuple[tuple[float, float], ...] = ((5.0, 30.0), (5.0, 60.0), (5.0, 150.0), (1.0, 150.0))
+    nugget_db: float = 0.7  # of either, that no neighbour shares
+    kriging_neighbours: int = 10
+
+    # The map's field.
+    field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 5.0)
+    field_ranges: tuple[float, ...] = (1.0, 1.6, 2.6, 5.0)  # in station spacings
+    field_price: float = 10.0  # of there being one that no source accounts for
+    field_nodes: float = 2.5  # along a side of its grid, for each station along it
+    field_sides: tuple[int, int] = (16, 96)
+    dark_share: float = 0.1  # of the stations, that must read mostly their floor for that to be known
+    certain_floor_db: float = 1.0
+
+    # The solver.
+    iterations: int = 12
+    first_iterations: int = 2  # for the remembered sources on a new window, which may hold a switch
+    tolerance: float = 0.15  # of the predicted fall
+    hope: float = 5.0  # a fit goes on while this many times that fall would make it the best
+    damping: float = 1e-4
+    longest_station_step: float = 1.2
+    least_gain: float = 0.5  # for a proposal to be taken, so that none goes back and forth
+
+    # The search.
+    model_slack_db: float = 0.15  # of the sources that a search holds still
+    alike_loss: float = 2.5  # mean chi-square between rows that a search may merge
+    patch_stations: tuple[int, ...] = (4, 10, 24)  # sizes of the patches in which residuals are summed
+    patch_clip_sigmas: float = 4.0
+    seed_sigmas: float = 2.8  # a patch this high is worth a fit
+    surprise_sigmas: float = 4.2  # and one this far out, a search
+    seeds: int = 2  # places tried for each new source
+    probe_gain: float = 4.0  # the least fall in misfit for a probe to be fitted with the rest
+    searches: int = 3  # the most in one window, while each changes something and a surprise remains
+    trouble_sigmas: float = 1.5  # of the likeness of residuals under a source, for dearer exchanges
+    twin_overlap: float = 0.7  # two sources this alike may be sharing one
+    regrown_pairs: int = 3
+    few_sources: int = 4  # more new ones than this may be diffuse power
+    search_fits: int = 60  # the most that one search may make
+    naming_allowance: float = 10.0  # about the most that a name takes off a nameless beam's price
+    longest_wait: int = 16  # windows between tries of a move that keeps being refused
+    odd_evidence: float = 0.5  # for a trait that is rare in its feed, for a beam to be tried as two
+    cover_share: float = 0.7  # of a source's power, from which a later one may hide it
+    retime_gain: float = 1.5  # the least that a new start or end must promise
+    doubted_evidence: float = 60.0  # a source with less is tried for removal
+    ending_evidence: float = 5.0  # from readings under the fit, for a search to start without a source
+    over_weight: float = 0.3  # of the readings over the fit in that, which a new source may yet explain
+    split_offset: float = 0.6  # of a source's length, from its centre to each half's
+    split_radius: float = 0.75  # of its radius
+    split_wait: int = 6  # the longest: a hidden beam shows more with every window
+    pattern_wait: int = 64
+    ring_places: int = 6  # about a beam, that are screened for a hidden one
+    ring_radius: float = 0.9  # of its own
+    hidden_sigmas: float = 2.5
+    hidden_shares: tuple[float, float] = (0.1, 0.6)  # of its peak, between which a hidden beam starts
+    overlap: float = (
+        0.1  # the correlation of two sources' shares of the power, for them to be regrown together
+    )
+    same_spot_km: float = 40.0  # a source that replaces one this near keeps its track
+
+
+TUNING = Tuning()

@@ -1,0 +1,1 @@
+"""Follows sources from window to window. `step.py` is the way in."""

@@ -1,0 +1,153 @@
+"""The sources that an update claims: their ids, places, probabilities and uncertainty."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.special import expit
+
+from streamrm.arrays import Floats
+from streamrm.estimation.findings import Alternative, Beam, Shape, Transmitter
+from streamrm.estimation.model import beam as parameter
+from streamrm.estimation.model import transmitter as ground
+from streamrm.estimation.model.beam import BeamSource, coast, ellipse_matrix
+from streamrm.estimation.model.objective import Fit, support
+from streamrm.estimation.model.power import ground_fall
+from streamrm.estimation.model.source import Source, Triple
+from streamrm.estimation.model.transmitter import GroundSource
+from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.sky.geometry import to_lat_lon_deg
+from streamrm.times import to_rfc3339
+
+_RADIUS_OF_95_PERCENT = 2.45  # standard deviations, in two dimensions
+
+
+def with_tracks(
+    sources: tuple[Source, ...], before: tuple[Source, ...], now_s: float, next_track: int
+) -> tuple[tuple[Source, ...], int]:
+    """Gives each source that is on its id, and returns the next unused one. A source that replaces one from
+    `before` keeps that one's id; one that only follows it, in a handover, does not."""
+    keys, labelled = {each.key for each in sources}, []
+    replaced = [each for each in before if each.track and each.key not in keys]
+    for source in sources:
+        if not source.track and source.is_on(now_s) and (place_km := source.place_km(now_s)) is not None:
+            places_km = {each: each.place_km(now_s) for each in replaced if type(each) is type(source)}
+            gaps_km = {
+                each: math.dist(place_km, other) for each, other in places_km.items() if other is not None
+            }
+            if min(gaps_km.values(), default=math.inf) < TUNING.same_spot_km:
+                replaced.remove(heir := min(gaps_km, key=gaps_km.__getitem__))
+                source = replace(source, track=heir.track)
+            else:
+                source, next_track = replace(source, track=next_track), next_track + 1
+        labelled.append(source)
+    return tuple(labelled), next_track
+
+
+def _existence(fit: Fit, index: int) -> float:
+    evidence = support(fit, index)
+    alive = float(expit(fit.sources[index].survival / TUNING.survival_temperature))
+    return TUNING.most_probability * alive * evidence / (evidence + TUNING.faint_evidence)
+
+
+def _metres(position_km: Floats) -> Triple:
+    x_m, y_m, z_m = (1e3 * position_km[:3]).round(1).tolist()
+    return x_m, y_m, z_m
+
+
+def _figures(values: Floats, digits: int) -> tuple[float, ...]:
+    return tuple(float(f"{value:.{digits}g}") for value in values.flat)
+
+
+def _lat_lon_deg(place_km: Floats) -> tuple[float, float]:
+    lat_deg, lon_deg = to_lat_lon_deg(1e3 * place_km)
+    return round(float(lat_deg), 4), round(float(lon_deg), 4)
+
+
+def _shape(beam: BeamSource) -> Shape:
+    values = beam.values
+    a, b, c, d = _figures(ellipse_matrix(*values[parameter.ELLIPSE], values[parameter.TURN]), 5)
+    first, second = values[parameter.KEYSTONE].round(3).tolist()
+    return Shape(
+        origin_ecef_m=_metres(np.array(beam.aim.origin)),
+        matrix=(a, b, c, d),
+        keystone=(first, second),
+        taper=round(float(values[parameter.TAPER]), 3),
+        side_lobes=round(float(values[parameter.SIDE_LOBES]), 6),
+        range_exponent=round(float(values[parameter.RANGE]), 2),
+    )
+
+
+def _beam(fit: Fit, index: int, source: BeamSource, now_s: float) -> Beam:
+    name, beam = source.name, source.at(now_s)
+    assert name
+    free, _, covariance = fit.posterior(index)
+    columns = [
+        source.COLUMN[p]
+        for p in (*range(len(source.values))[parameter.CENTRE], parameter.SCALE, parameter.PEAK)
+    ]
+    now = (source.basis(np.array([now_s])) * source.by_column())[free][:, columns] * [
+        1,
+        1,
+        -name.width_deg,
+        1 / DB,
+    ]
+    exists, satellite, (lat_deg, lon_deg) = (
+        _existence(fit, index),
+        name.satellite,
+        _lat_lon_deg(np.array(beam.aim.centre_km)),
+    )
+    return Beam(
+        track=str(source.track),
+        norad_id=satellite.norad_id,
+        name=satellite.name,
+        probability=round(exists * name.probability, 3),
+        unlisted_probability=round(exists * name.unlisted, 3),
+        alternatives=tuple(
+            Alternative(number, round(exists * share, 3), text) for number, share, text in name.rivals
+        ),
+        lat_deg=lat_deg,
+        lon_deg=lon_deg,
+        width_deg=round(name.width_deg, 3),
+        peak_dbm=round(float(beam.values[parameter.PEAK]) / DB, 2),
+        pattern=source.pattern,
+        satellite_ecef_m=_metres(coast(np.array(satellite.state), now_s - satellite.at_s)),
+        element_epoch=to_rfc3339(satellite.epoch_ns),
+        range_loss=bool(beam.values[parameter.RANGE] > 1),
+        motion="satellite" if name.swept else "ground",
+        age_s=round(now_s - source.on_s, 2),
+        covariance=_figures(TUNING.error_inflation * now.T @ covariance @ now, 4),
+        shape=_shape(beam),
+    )
+
+
+def _transmitter(fit: Fit, index: int, source: GroundSource, now_s: float) -> Transmitter:
+    place = [ground.EAST, ground.NORTH]
+    variance_km2 = (
+        TUNING.shadowing_inflation * np.linalg.eigvalsh(fit.posterior(index)[2][place][:, place])[-1]
+    )
+    level, exponent = source.values[[ground.LEVEL, ground.EXPONENT]].tolist()
+    peak = level - exponent * float(ground_fall(np.array(TUNING.reference_km**2), TUNING.core_km))
+    lat_deg, lon_deg = _lat_lon_deg(source.place_km(now_s))
+    return Transmitter(
+        track=str(source.track),
+        lat_deg=lat_deg,
+        lon_deg=lon_deg,
+        error_km=round(_RADIUS_OF_95_PERCENT * math.sqrt(variance_km2), 1),
+        probability=round(_existence(fit, index), 3),
+        peak_dbm=round(peak / DB, 2),
+        exponent=round(exponent, 3),
+        core_km=TUNING.core_km,
+        age_s=round(now_s - source.on_s, 2),
+    )
+
+
+def claims(
+    fit: Fit, sources: tuple[Source, ...], now_s: float
+) -> tuple[tuple[Beam, ...], tuple[Transmitter, ...]]:
+    """`sources` are the fit's, with their ids. Those that are on in the window's middle are claimed."""
+    on = sorted((pair for pair in enumerate(sources) if pair[1].is_on(now_s)), key=lambda pair: pair[1].track)
+    return (
+        tuple(_beam(fit, k, each, now_s) for k, each in on if isinstance(each, BeamSource)),
+        tuple(_transmitter(fit, k, each, now_s) for k, each in on if isinstance(each, GroundSource)),
+    )

@@ -1,0 +1,73 @@
+"""The newest readings as one row, on which many changes can be tried cheaply; and where they ask for one."""
+
+import dataclasses
+
+import numpy as np
+
+from streamrm.arrays import Floats
+from streamrm.estimation.model import receivers
+from streamrm.estimation.model.objective import Estimate, Fit, Problem
+from streamrm.estimation.model.readings import Readings, Sites
+from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.tracker.history import trust
+
+
+def patch_sigmas(sites: Sites, sigmas: Floats) -> Floats:
+    """(..., sizes, M): the stations' standardised residuals, summed over the patches about each."""
+    sums = sigmas.clip(-TUNING.patch_clip_sigmas, TUNING.patch_clip_sigmas)[..., sites.nearest].cumsum(
+        axis=-1
+    )
+    sizes = np.minimum(TUNING.patch_stations, sites.nearest.shape[1])
+    return np.asarray(np.swapaxes(sums[..., sizes - 1] / np.sqrt(sizes), -1, -2))
+
+
+def surprise(fit: Fit) -> Floats:
+    """(T,): in standard deviations, the worst patch of the mean residual from each row to the newest."""
+    weight, residual = fit.problem.weight[::-1], fit.equations.residual[::-1]
+    limit = TUNING.patch_clip_sigmas * np.sqrt(weight)
+    sigmas = (weight * residual).clip(-limit, limit).cumsum(axis=0) / np.sqrt(weight.cumsum(axis=0) + 1e-9)
+    return np.asarray(np.abs(patch_sigmas(fit.problem.readings.sites, sigmas)).max(axis=(1, 2))[::-1])
+
+
+def ripple(sites: Sites, sigmas: Floats, shares: Floats) -> Floats:
+    """For each row of `shares` (K, M), in standard deviations: how much more alike neighbouring stations'
+    residuals are than noise would make them, where that share is high (Moran's I)."""
+    clipped = sigmas.clip(-TUNING.patch_clip_sigmas, TUNING.patch_clip_sigmas)
+    near = sites.nearest[:, 1 : TUNING.patch_stations[0] + 1]
+    products, weights = clipped * clipped[near].sum(axis=1), np.minimum(2 * shares, 1)
+    return np.asarray(weights @ products / np.sqrt(2 * near.shape[1] * (weights**2).sum(axis=-1) + 1))
+
+
+def alike_since(readings: Readings, noise: float, switch_s: float) -> int:
+    """The first of the newest rows that come after a switch, and differ by little more than noise."""
+    unlike = readings.differences(slice(None), -1, noise) > TUNING.alike_loss
+    earlier = np.flatnonzero(unlike | (readings.edges_s[:, 0] < switch_s))
+    return min(int(earlier.max(initial=-1)) + 1, len(unlike) - 1)
+
+
+def focused(fit: Fit, noise: float, since_s: float, switch_s: float) -> tuple[Problem, Estimate]:
+    """The problem of the newest rows after `switch_s`, in which the sources that began at `since_s` or later
+    are free. The stations are as the rows before that show them, and their doubt is counted as noise."""
+    problem, readings = fit.problem, fit.problem.readings
+    first = alike_since(readings, noise, switch_s)
+    row = readings.merged(slice(first, None), trust(fit))
+    earlier, prior = slice(readings.rows_of(since_s, np.inf).start), receivers.of_prior(problem.station_prior)
+    calibration = receivers.mean(prior + receivers.from_rows(fit, earlier, errors_known=True))
+    doubt = receivers.covariance(prior + receivers.from_rows(fit, earlier))
+    share = np.minimum(np.exp(calibration.sum(axis=0) + problem.tied * fit.floor - row.level[0]), 1)
+    variance = doubt[0] + 2 * share * doubt[1] + share**2 * doubt[2]
+    variance += ((1 - share) * problem.antenna_spread) ** 2 + (TUNING.model_slack_db * DB) ** 2
+    weight = (
+        problem.weight[first:].sum(axis=0) * row.count / np.maximum(readings.count[first:].sum(axis=0), 1e-9)
+    )
+    floor_prior = (fit.floor, float(np.sqrt(fit.covariance[-1, -1]))) if earlier.stop else problem.floor_prior
+    focus = dataclasses.replace(
+        problem,
+        readings=row,
+        weight=weight / (1 + weight * variance),
+        station_prior=np.zeros((5, 0)),
+        floor_prior=floor_prior,
+        antenna_spread=0.0,
+        since_s=since_s,
+    )
+    return focus, Estimate(fit.sources, calibration, fit.floor)

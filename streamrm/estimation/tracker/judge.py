@@ -1,0 +1,118 @@
+"""Holds the best account of the history so far, and judges every proposed change by the one objective."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from streamrm.estimation.model.beam import BeamSource, Satellite
+from streamrm.estimation.model.objective import Estimate, Fit, Problem
+from streamrm.estimation.model.solver import solve
+from streamrm.estimation.model.source import Setting, Source
+from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.tracker.naming import review
+
+
+@dataclass
+class Judge:
+    fit: Fit
+    setting: Setting
+    satellites: list[Satellite]
+    noise: float
+    step: int
+    next_key: int
+    waits: dict[str, tuple[int, int]]
+    asked: set[str] = field(default_factory=set)  # the waits that still matter
+    cold: bool = False  # whether the search started from nothing
+    lag: float = 0.0  # by how much the last proposal was worse
+
+    @property
+    def problem(self) -> Problem:
+        return self.fit.problem
+
+    @property
+    def now_s(self) -> float:
+        return float(self.problem.readings.row_s[-1])
+
+    def live(self) -> list[Source]:
+        return [source for source in self.fit.sources if source.off_s == math.inf]
+
+    def keyed(self, source: Source) -> Source:
+        self.next_key += 1
+        return replace(source, key=self.next_key - 1)
+
+    def due(self, name: str, longest_wait: int = TUNING.longest_wait) -> bool:
+        """Whether a try of this name has waited long enough. Each try doubles the next one's wait."""
+        self.asked.add(name)
+        step, wait = self.waits.get(name, (0, 1))
+        if self.step < step:
+            return False
+        self.waits[name] = self.step + wait, min(2 * wait, longest_wait)
+        return True
+
+    def postpone(self, name: str, windows: int) -> None:
+        self.waits[name] = self.step + windows, windows
+
+    def amend(self, key: int, **notes: float) -> None:
+        """Notes something about a source that the objective does not depend on."""
+        sources = tuple(replace(each, **notes) if each.key == key else each for each in self.fit.sources)
+        self.fit = dataclasses.replace(self.fit, sources=sources)
+
+    def named(self, fit: Fit, indices: list[int]) -> Fit:
+        """The fit with these beams reviewed."""
+        for may_move in (True, False):
+            if not indices:
+                break
+            sources = list(fit.sources)
+            for index in indices:
+                sources[index] = review(fit, index, self.satellites, self.setting, may_move=may_move)
+            indices = [index for index in indices if not _reviewed(sources[index])]
+            fit = solve(fit.problem, Estimate(tuple(sources), fit.calibration, fit.floor))
+        return fit
+
+    def beams(self, fit: Fit) -> list[int]:
+        """The indices of the beams whose whole form is being fitted."""
+        beams = (k for k in fit.free if isinstance(fit.sources[k], BeamSource))
+        return [k for k in beams if len(fit.free[k][0]) > len(BeamSource.SETTLED)]
+
+    def review_names(self) -> None:
+        """Reviews each beam the less often the older it is, and the surer."""
+        due = []
+        for index in self.beams(self.fit):
+            beam = self.fit.sources[index]
+            assert isinstance(beam, BeamSource)
+            age = (self.now_s - beam.on_s) / self.problem.window_s
+            sure = beam.name and max(beam.name.probability, beam.name.unlisted) > TUNING.settled_probability
+            every = 1 if age < TUNING.young_windows else TUNING.review_windows[bool(sure)]
+            if not beam.reviewed or (beam.is_on(self.now_s) and (self.step + beam.key) % every == 0):
+                due.append(index)
+        self.fit = self.named(self.fit, due)
+
+    def weigh(self, sources: Iterable[Source], margin: float = 0.0) -> Fit:
+        """The best fit of these sources, unless it is sure to be worse than the present one by `margin`."""
+        start = Estimate(tuple(sources), self.fit.calibration, self.fit.floor)
+        to_beat = (
+            self.fit.score
+            + margin
+            + TUNING.naming_allowance * sum(not _reviewed(each) for each in start.sources)
+        )
+        fit = solve(self.problem, start, to_beat=to_beat)
+        if fit.score > to_beat:
+            return fit
+        return self.named(fit, [k for k in self.beams(fit) if not _reviewed(fit.sources[k])])
+
+    def offer(self, fit: Fit) -> bool:
+        self.lag = fit.score - self.fit.score
+        better = self.lag < -TUNING.least_gain
+        if better:
+            self.fit = fit
+            if beams := [each for each in self.live() if isinstance(each, BeamSource)]:
+                expected = dataclasses.replace(self.setting.expected, pattern=beams[-1].pattern)
+                self.setting = dataclasses.replace(self.setting, expected=expected)
+        return better
+
+
+def _reviewed(source: Source) -> bool:
+    return not isinstance(source, BeamSource) or source.reviewed

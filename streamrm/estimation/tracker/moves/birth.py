@@ -1,0 +1,94 @@
+"""Searches the newest readings for other sources: when they surprise the fit, and again as evidence grows."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec.structs import replace
+
+from streamrm.estimation.model.source import Setting, Source
+from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.tracker.focus import focused, surprise
+from streamrm.estimation.tracker.judge import Judge
+from streamrm.estimation.tracker.search import Search
+
+
+def _lives(sources: list[Source] | tuple[Source, ...]) -> set[tuple[int, float, float]]:
+    return {(source.key, source.on_s, source.off_s) for source in sources}
+
+
+def latest_switch_s(judge: Judge) -> float:
+    """When a source last started or stopped; or else the start of the history."""
+    times_s = (
+        time_s for each in judge.fit.sources for time_s in (each.on_s, each.off_s) if time_s < math.inf
+    )
+    return max([float(judge.problem.readings.edges_s[0, 0]), *times_s])
+
+
+def searched(
+    judge: Judge,
+    since_s: float,
+    switch_s: float,
+    sources: list[Source] | None = None,
+    setting: Setting | None = None,
+) -> list[Source]:
+    """The sources after a search of the rows since `switch_s`, in which those born since `since_s` are free.
+    One that takes a removed source's place takes its birth too."""
+    problem, start = focused(judge.fit, judge.noise, since_s, switch_s)
+    start = type(start)(tuple(sources or start.sources), start.calibration, start.floor)
+    found = Search(problem, setting or judge.setting, switch_s, judge).run(start).sources
+    before, keys = {each.key: each for each in start.sources}, {each.key for each in found}
+    removed = [each for each in start.sources if each.key not in keys]
+    row, proposal = problem.readings, []
+    for source in found:
+        if source.key not in before and removed:
+            own = source.power(row)[0]
+            likeness = [np.minimum(own, each.power(row)[0]).sum() / (own.sum() + 1e-300) for each in removed]
+            if max(likeness) > TUNING.overlap:
+                source = replace(source, on_s=removed[int(np.argmax(likeness))].on_s)
+        proposal.append(source)
+    return proposal
+
+
+def _proposals(judge: Judge, since_s: float, switch_s: float, anyway: bool = False) -> Iterator[list[Source]]:
+    before = judge.fit
+    found = searched(judge, since_s, switch_s)
+    if _lives(found) == _lives(before.sources) and not anyway:
+        return
+    yield found
+    keys = {each.key for each in before.sources}
+    earlier = [
+        replace(each, on_s=since_s) if each.key not in keys and each.on_s == switch_s else each
+        for each in found
+    ]
+    if _lives(earlier) != _lives(found):
+        yield earlier
+
+
+def births(judge: Judge) -> Iterator[list[Source]]:
+    """Starts and ends, at the row from which the readings depart most from the fit."""
+    starts_s = judge.problem.readings.edges_s[:, 0]
+    for attempt in range(TUNING.searches):
+        before, sigmas = judge.fit, surprise(judge.fit)
+        sigmas[starts_s < min(latest_switch_s(judge), starts_s[-1])] = 0
+        # The newest row alone cannot score more than its clipped residuals, so it has the first claim.
+        row = -1 if sigmas[-1] > 1.5 * TUNING.surprise_sigmas else int(sigmas.argmax())
+        if (judge.cold and not attempt) or sigmas[row] > TUNING.surprise_sigmas:
+            yield from _proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
+        if judge.fit is before:
+            return
+
+
+def second_thoughts(judge: Judge) -> Iterator[list[Source]]:
+    """Searches again for what began at each recent switch, at ever longer intervals."""
+    readings, switch_s = judge.problem.readings, latest_switch_s(judge)
+    first_s = float(readings.edges_s[0, 0])
+    if switch_s >= readings.edges_s[-1, 0]:
+        return
+    if judge.due(f"search {switch_s > first_s and switch_s}"):
+        oldest_s = min((each.on_s for each in judge.live()), default=switch_s)
+        yield from _proposals(judge, switch_s if switch_s > first_s else min(oldest_s, first_s), switch_s)
+    elif (oldest_s := min((each.on_s for each in judge.live()), default=switch_s)) < switch_s and judge.due(
+        f"all {switch_s}"
+    ):
+        yield from _proposals(judge, oldest_s, switch_s)

@@ -1,0 +1,325 @@
+"""Footprint first, name second: weighs every origin of a beam against its fit, and sets its prior from that.
+
+The fit gives a Gaussian likelihood of the footprint's form, with all else marginalised. The form's true prior
+is a mixture over the origins, and the beam keeps the Gaussian that does the same work, with a price that
+makes up the difference in evidence (as in expectation propagation). Its other traits are treated alike.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from streamrm.arrays import Bools, Floats
+from streamrm.estimation.kernels import origins as kernel
+from streamrm.estimation.model import beam as parameter
+from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast, trait_share, typical_scale
+from streamrm.estimation.model.habits import Signs
+from streamrm.estimation.model.objective import Fit
+from streamrm.estimation.model.patterns import Layout
+from streamrm.estimation.model.source import Setting, Source, ground_axes_km
+from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.tracker.origins import (
+    UNLISTED,
+    Origins,
+    company,
+    possible,
+    round_and_held,
+    states_at,
+)
+
+_SLACK = np.array(
+    [TUNING.slack_ellipse] * 3
+    + [TUNING.slack_keystone] * 2
+    + [TUNING.slack_turn_rad]
+    + [TUNING.slack_rate_per_s] * 3
+    + [TUNING.slack_speed_km_s] * 2
+)
+_WILD_SCALE = 10.0  # a fit from a singular origin has run away
+_OF_FORM = ("unlisted", "elliptical", "tapered", "drifting")
+_RIVALS, _LEAST_RIVAL = 5, 0.005
+_SLOWEST_SWEEP_KM_S = 4.0  # over the ground, of a beam that is fixed to a low satellite
+_RULED_OUT_SIGMAS = 6.0
+_MOST_LOG_ODDS = 30.0
+_LEAST_INFORMATION = 1e-9
+
+
+class Likelihood(NamedTuple):
+    """exp(pull · x - xᵀ information x / 2)"""
+
+    information: Floats
+    pull: Floats
+
+    def update(self, mean: Floats, covariance: Floats) -> tuple[float, Floats, Floats]:
+        """Minus the log evidence under a Gaussian prior, and the posterior's mean and covariance."""
+        widened = np.eye(len(mean)) + covariance @ self.information
+        gradient, after = self.pull - self.information @ mean, np.linalg.solve(widened, covariance)
+        cost = (
+            np.linalg.slogdet(widened)[1] - mean @ (self.pull + gradient) - gradient @ after @ gradient
+        ) / 2
+        return float(cost), mean + after @ gradient, after
+
+
+def _likelihood(
+    beam: BeamSource, posterior: tuple[np.ndarray, Floats, Floats], part: slice, heat: float
+) -> Likelihood:
+    free, mean, covariance = posterior
+    rows = np.flatnonzero((free >= part.start) & (free < part.stop))
+    chosen, size = free[rows], part.stop - part.start
+    precision, prior = np.linalg.inv(covariance[rows][:, rows]), beam.precision[chosen][:, chosen]
+    # Rounding can leave a little negative information where the readings say nothing.
+    scales, pull = np.sqrt(precision.diagonal()), precision @ mean[rows] - prior @ beam.mean[chosen]
+    values, axes = np.linalg.eigh((precision - prior) / np.outer(scales, scales))
+    told, root = values > _LEAST_INFORMATION, np.zeros((size, len(rows)))
+    root[chosen - part.start] = scales[:, None] * axes * told
+    return Likelihood((root * values) @ root.T / heat, root @ (axes.T @ (pull / scales)) / heat)
+
+
+def _matched(
+    likelihood: Likelihood, cost: float, mean: Floats, covariance: Floats, widest: Floats
+) -> tuple[Floats, Floats, float]:
+    """The Gaussian prior, no wider than `widest`, that gives about this posterior; and the price that brings
+    its evidence to `cost`."""
+    scales = np.outer(widest, widest)
+    values, axes = np.linalg.eigh(np.linalg.inv(covariance / scales) - likelihood.information * scales)
+    precision = (axes * np.maximum(values, 1.0)) @ axes.T / scales
+    # Where the readings decide, an exact match would need a far-off mean, and that would not survive a refit.
+    steadied = precision + TUNING.prior_steadying * likelihood.information
+    mean = mean + np.linalg.solve(steadied, likelihood.information @ mean - likelihood.pull)
+    return mean, precision, cost - likelihood.update(mean, np.linalg.inv(precision))[0]
+
+
+def _moments(weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    mean = weights @ means
+    return mean, np.tensordot(weights, covariances, 1) + (weights * (means - mean).T) @ (means - mean)
+
+
+def _log_odds(cost: Floats, having: Bools, share: float) -> float:
+    """The log likelihood ratio for a trait, from costs that include its prior."""
+    with_it, without = (np.logaddexp.reduce(-cost[rows], initial=-np.inf) for rows in (having, ~having))
+    return float(np.clip(with_it - without - math.log(share / (1 - share)), -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+
+
+def _motions(beam: BeamSource, form: Likelihood) -> list[int]:
+    """Those that the centre's velocity leaves open."""
+    reference_km_s, nameless = np.array(beam.aim.velocity_km_s), beam.values[parameter.FORM].copy()
+    nameless[-2:] = -reference_km_s
+    _, mean, covariance = form.update(nameless, np.diag(parameter.NAMELESS**2))
+    speed_km_s, covariance = float(np.linalg.norm(mean[-2:] + reference_km_s)), covariance[-2:, -2:]
+    doubt_km_s = _RULED_OUT_SIGMAS * math.sqrt(np.linalg.eigvalsh(covariance)[-1])
+    swept = [kernel.NORTH_FIXED, kernel.FLIGHT_FIXED] * (speed_km_s + doubt_km_s / 2 > _SLOWEST_SWEEP_KM_S)
+    return [kernel.HELD] * (speed_km_s < doubt_km_s + 1 or not swept) + swept
+
+
+def _heat(fit: Fit, index: int) -> float:
+    """By how much the evidence is divided: more where the readings under the beam stray more than noise."""
+    equations, source = fit.equations, fit.sources[index]
+    share = (source.power(fit.problem.readings) / equations.total) ** 2 * (fit.problem.weight > 0)
+    squares = np.minimum(equations.residual**2 * fit.problem.weight, TUNING.clip_sigmas**2)
+    return TUNING.temperature * max(float((share * squares).sum() / (share.sum() + 1)), 1.0)
+
+
+def _antenna_signs(fit: Fit, index: int) -> tuple[float, ...]:
+    values, variance = fit.errors(index)
+    variance = variance + (np.array(TUNING.antenna_spreads_db)[:, None] * DB) ** 2
+    squares = (TUNING.tail_dof + 1) * np.log1p(values**2 / variance / TUNING.tail_dof)
+    return tuple((-(np.log(variance) + squares).sum(axis=1) / 2).tolist())
+
+
+@dataclass(frozen=True)
+class _Weighed:
+    origins: Origins
+    verdicts: kernel.Verdicts
+    cost: Floats  # with every prior
+    widths_deg: Floats
+    traits: dict[str, float]
+
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(np.exp(-self.cost - np.logaddexp.reduce(-self.cost)))
+
+
+def _verdicts(
+    beam: BeamSource, form: Likelihood, instants_s: Floats, origins: Origins, price: Floats, scale: float
+) -> kernel.Verdicts:
+    after_s = instants_s - beam.at_s
+    path_km = beam.aim.path_km(after_s)
+    present, velocity_km_s = (
+        beam.aim.outlooks(beam.layout, after_s, path_km),
+        np.array(beam.aim.velocity_km_s),
+    )
+    footprint = kernel.Footprint(int(beam.layout), after_s, path_km, present, velocity_km_s, scale, *form)
+    effort = np.array([TUNING.origin_steps, TUNING.origin_stride, TUNING.origin_lag])
+    return kernel.weigh_origins(footprint, origins.state, origins.motion, origins.spread, price, effort)
+
+
+def from_likely_origins(
+    fit: Fit, index: int, satellites: list[Satellite], setting: Setting
+) -> list[BeamSource]:
+    """A probed beam, recast from the listed satellite that would best give its outline, and from the best
+    on the other side of it, whose footprint is nearly the same but whose side lobes are not."""
+    readings, probed = fit.problem.readings, fit.sources[index]
+    assert isinstance(probed, BeamSource)
+    form = _likelihood(probed, fit.posterior(index), parameter.FORM, TUNING.probe_temperature)
+    beam, (scale, half_range) = probed.at(probed.at_s), typical_scale(setting, probed.layout)
+    states, mask_deg = states_at(satellites, beam.at_s), setting.config.min_elevation_deg
+    origins = round_and_held(beam, states, mask_deg, math.hypot(half_range, TUNING.width_slack))
+    cost = (
+        _verdicts(beam, form, beam.at_s + np.array([-0.5, 0.5]), origins, origins.price, scale).cost
+        + origins.price
+    )
+    across_km = (origins.state[:, :3] - beam.aim.centre_km) @ ground_axes_km(np.array(beam.aim.centre_km))[
+        1:
+    ].T
+    best = int(cost.argmin())
+    opposite = np.where(across_km @ across_km[best] < 0, cost, np.inf)
+    rows = [best, int(opposite.argmin())][: 1 + bool(opposite.min() < cost[best] + TUNING.origin_lag)]
+    aims = (replace(beam.aim, origin=tuple(origins.state[row].tolist())) for row in rows)
+    return [beam.recast(readings, aim, beam.pattern, keystone=False) for aim in aims]
+
+
+def is_odd(source: Source, setting: Setting) -> bool:
+    """Whether it is a beam that may well have a trait that is rare in its feed, as a misfitted one will."""
+    if not isinstance(source, BeamSource):
+        return False
+    shares = setting.expected.shares(source.signs)
+    return any(
+        shares[trait] < 0.5 and odds > TUNING.odd_evidence
+        for trait, odds in source.signs.traits.items()
+        if trait in _OF_FORM
+    )
+
+
+def _weigh(
+    beam: BeamSource,
+    form: Likelihood,
+    motions: list[int],
+    instants_s: Floats,
+    satellites: list[Satellite],
+    setting: Setting,
+) -> _Weighed:
+    middle_s = float(instants_s.mean())
+    states = states_at(satellites, middle_s)
+    (scale, half_range), shares = typical_scale(setting, beam.layout), setting.expected.shares(beam.signs)
+    scale_spread = math.hypot(half_range, TUNING.width_slack)
+    origins = possible(
+        beam, states, instants_s[1] - middle_s, setting.config.min_elevation_deg, motions, scale_spread
+    )
+    having = {
+        "unlisted": origins.satellite == UNLISTED,
+        "elliptical": origins.elliptical == 1,
+        "swept": origins.motion != kernel.HELD,
+    }
+    price = origins.price - sum(
+        np.log(np.where(rows, shares[t], 1 - shares[t])) for t, rows in having.items()
+    )
+    verdicts = _verdicts(beam, form, instants_s, origins, price, scale)
+    # The prior of the scale is even within `width_deg`, not Gaussian.
+    scales = np.nan_to_num(verdicts.unknowns[:, kernel.SCALE]).clip(-_WILD_SCALE, _WILD_SCALE)
+    away = np.abs(scales)
+    beyond = np.log1p((np.maximum(away - half_range, 0) / TUNING.width_slack) ** 2)
+    cost = verdicts.cost + price + beyond - np.minimum(away, half_range) ** 2 / (2 * scale_spread**2)
+    cost[having["unlisted"]] += company(verdicts.state[having["unlisted"]], states)
+    cost = np.where(
+        (away < _WILD_SCALE) & np.isfinite(cost), cost, np.nanmax(cost[np.isfinite(cost)]) + _MOST_LOG_ODDS
+    )
+    half = np.exp(-scale - scales)
+    widths_deg = 2 * np.degrees(half if beam.layout is Layout.ANGLES else np.arcsin(np.minimum(half, 1)))
+    traits = {trait: _log_odds(cost, rows, shares[trait]) for trait, rows in having.items()}
+    return _Weighed(origins, verdicts, cost, widths_deg.clip(*setting.config.width_deg), traits)
+
+
+def _name(weighed: _Weighed, satellites: list[Satellite]) -> Name:
+    origins, weights = weighed.origins, weighed.weights
+    listed = origins.satellite != UNLISTED
+    totals = np.bincount(origins.satellite[listed], weights[listed], len(satellites))
+    holder = int(
+        totals.argmax() if totals.any() else origins.satellite[listed][weighed.cost[listed].argmin()]
+    )
+    ranked = [row for row in np.argsort(-totals, kind="stable")[: _RIVALS + 1] if row != holder]
+    rivals = [row for row in ranked[:_RIVALS] if totals[row] >= _LEAST_RIVAL]
+    unlisted = float(weights[~listed].sum())
+    own = np.flatnonzero(origins.satellite == (holder if totals[holder] >= unlisted else UNLISTED))
+    return Name(
+        satellite=satellites[holder],
+        probability=float(totals[holder]),
+        unlisted=unlisted,
+        rivals=tuple((satellites[row].norad_id, float(totals[row]), satellites[row].name) for row in rivals),
+        width_deg=float(weighed.widths_deg[own[weighed.cost[own].argmin()]]),
+        swept=bool(weights[origins.motion != kernel.HELD].sum() > 0.5),
+    )
+
+
+def _better_aim(beam: BeamSource, weighed: _Weighed, middle_s: float) -> Aim | None:
+    """The likeliest origin, if it is much likelier than any near the present one."""
+    states, weights = weighed.verdicts.state, weighed.weights
+
+    def near(state: Floats) -> float:
+        apart = np.linalg.norm((states[:, :6] - state[:6]).reshape(-1, 2, 3), axis=2)
+        return float(weights[(apart < [TUNING.same_origin_km, TUNING.same_origin_km_s]).all(axis=1)].sum())
+
+    best = states[weights.argmax()]
+    axes_km = ground_axes_km(np.array(beam.aim.centre_km))
+    veer_rad_s = float(best[6:] @ np.cross(axes_km[1], axes_km[2]))
+    settled = near(coast(np.array(beam.aim.origin), middle_s - beam.at_s)) * TUNING.origin_inertia > near(
+        best
+    )
+    if settled and abs(veer_rad_s - beam.aim.veer_rad_s) < TUNING.same_veer_rad_s:
+        return None
+    return replace(
+        beam.aim, origin=tuple(coast(best[:6], beam.at_s - middle_s).tolist()), veer_rad_s=veer_rad_s
+    )
+
+
+def review(
+    fit: Fit, index: int, satellites: list[Satellite], setting: Setting, *, may_move: bool
+) -> BeamSource:
+    """The beam with its name and prior brought up to date. If it `may_move` and a far likelier origin has
+    turned up, it is recast from there instead, and needs another fit and review."""
+    beam, readings = fit.sources[index], fit.problem.readings
+    assert isinstance(beam, BeamSource)
+    if beam.name and all(each.norad_id != beam.name.satellite.norad_id for each in satellites):
+        satellites = [*satellites, beam.name.satellite]
+    posterior, heat, instants_s = fit.posterior(index), _heat(fit, index), beam.instants_s(readings)
+    form = _likelihood(beam, posterior, parameter.FORM, heat)
+    motions = _motions(beam, form)
+    slack = _SLACK.copy()
+    slack[-2:] += TUNING.slack_sweep_km_s * (len(motions) > 1)
+    slack_cost, slack_mean, slack_covariance = form.update(0 * slack, np.diag(slack**2))
+    kept = np.eye(len(slack)) - slack_covariance @ form.information  # of an origin's form, in the posterior
+    eased = Likelihood(form.information @ kept, kept.T @ form.pull)
+    weighed = _weigh(beam, eased, motions, instants_s, satellites, setting)
+    beam = replace(beam, name=_name(weighed, satellites))
+    if may_move and (aim := _better_aim(beam, weighed, float(instants_s.mean()))):
+        return beam.recast(readings, aim, beam.pattern).loosened(setting)
+
+    likely = weighed.weights > 1e-6
+    roots, weights = weighed.verdicts.root[likely], weighed.weights[likely]
+    centre, spread = _moments(
+        weights / weights.sum(), weighed.verdicts.form[likely], roots @ roots.swapaxes(1, 2)
+    )
+    cost = slack_cost - float(np.logaddexp.reduce(-weighed.cost))
+    after = kept @ centre + slack_mean, kept @ spread @ kept.T + slack_covariance
+    mean, precision, traits = beam.mean.copy(), beam.precision.copy(), dict(weighed.traits)
+    mean[parameter.FORM], precision[parameter.FORM, parameter.FORM], price = _matched(
+        form, cost, *after, parameter.NAMELESS
+    )
+    shares = setting.expected.shares(beam.signs)
+    for trait, (part, options) in parameter.PLAIN_TRAITS.items():
+        likelihood, share = _likelihood(beam, posterior, part, heat), trait_share(trait, shares, setting)
+        costs, means, covariances = map(
+            np.array, zip(*(likelihood.update(m, np.diag(s**2)) for m, s in options), strict=True)
+        )
+        traits[trait] = float(np.clip(costs[0] - costs[1], -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+        with np.errstate(divide="ignore"):
+            costs -= np.log([1 - share, share])
+        cost = -float(np.logaddexp.reduce(-costs))
+        widest = np.hypot(options[1, 1], options[1, 0] / 2)
+        mean[part], precision[part, part], more = _matched(
+            likelihood, cost, *_moments(np.exp(cost - costs), means, covariances), widest
+        )
+        price += more
+    signs = Signs(traits, _antenna_signs(fit, index))
+    return replace(beam, mean=mean, precision=precision, price=price, signs=signs, reviewed=True)

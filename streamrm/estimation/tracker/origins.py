@@ -1,0 +1,128 @@
+"""Where a beam could come from: each listed satellite in view, and a lattice of orbits that none is on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import i0e
+
+from streamrm.arrays import Floats, Ints
+from streamrm.estimation.kernels import origins as kernel
+from streamrm.estimation.model.beam import BeamSource, Satellite, coast
+from streamrm.estimation.model.source import ground_axes_km
+from streamrm.estimation.model.tuning import TUNING
+from streamrm.sky.geometry import unit
+from streamrm.sky.view import SkyView
+from streamrm.times import NS_PER_S
+
+_EARTH_GM_KM3_S2 = 3.986004418e5
+UNLISTED = -1
+# Points of equal area in the unit disc, and headings at each: the Gaussians about them cover both evenly.
+_DISC = np.array([0j, *(0.43 * 1j ** (np.arange(6) / 1.5)), *(0.83 * 1j ** (np.arange(12) / 3 + 1 / 6))])
+_DISC_SPREAD = 0.2
+_HEADINGS = 1j ** (np.arange(4) + 0.5)
+_HEADING_SPREAD_RAD = 0.75
+
+
+def in_view(sky: SkyView, rows: Ints) -> list[Satellite]:
+    states = (np.hstack([sky.position_ecef_m[rows], sky.velocity_ecef_m_s[rows]]) / 1e3).tolist()
+    listed = zip(
+        rows.tolist(), sky.norad_ids[rows].tolist(), sky.epoch_ns[rows].tolist(), states, strict=True
+    )
+    time_s = sky.time_ns / NS_PER_S
+    return [
+        Satellite(number, sky.names[row], epoch, time_s, tuple(state)) for row, number, epoch, state in listed
+    ]
+
+
+def states_at(satellites: list[Satellite], time_s: float) -> Floats:
+    return coast(
+        np.array([each.state for each in satellites]), time_s - np.array([each.at_s for each in satellites])
+    )
+
+
+def heights_km(states: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(states[:, :3] - ground_axes_km(states[:, :3])[:, 0], axis=1))
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The ways in which a beam could be made, one a row."""
+
+    satellite: Ints  # an index into the satellites, or UNLISTED
+    state: Floats  # (n, 6), in the middle of the beam's life
+    motion: Ints
+    elliptical: Ints
+    spread: Floats  # (n, UNKNOWNS)
+    price: Floats  # minus the log of its prior, given whether it is listed, elliptical and swept
+
+
+def _listed(states: Floats, axes_km: Floats, half_s: float, mask_deg: float) -> tuple[Ints, Floats]:
+    """The satellites that stay above the mask, nearly, and the price of each."""
+    rays_km = coast(states, np.array([[-half_s], [half_s]]))[..., :3] - axes_km[0]
+    sine = rays_km @ np.cross(axes_km[1], axes_km[2]) / np.linalg.norm(rays_km, axis=-1)
+    below_deg = np.maximum(mask_deg - np.degrees(np.arcsin(sine.min(axis=0))), 0)
+    rows = np.flatnonzero(below_deg <= max(TUNING.most_below_mask_deg, below_deg.min()))
+    price = TUNING.below_mask_price_deg * below_deg[rows]
+    return rows, price + max(float(np.logaddexp.reduce(-price)), 0.0)
+
+
+def _lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats, Floats]:
+    """States all over the sky of a place, and the spreads of the orbits about each."""
+    ground_km, mask_rad = float(np.linalg.norm(axes_km[0])), math.radians(mask_deg)
+    radius_km = ground_km + height_km
+    reach_km = radius_km * (math.acos(ground_km * math.cos(mask_rad) / radius_km) - mask_rad)
+    place, heading = (each.ravel() for each in np.meshgrid(_DISC * reach_km, _HEADINGS))
+    up = axes_km[0] * (radius_km / ground_km) + np.c_[place.real, place.imag] @ axes_km[1:]
+    up /= np.linalg.norm(up, axis=1, keepdims=True)
+    forward = np.c_[heading.real, heading.imag] @ axes_km[1:]
+    forward -= up * (forward * up).sum(axis=1, keepdims=True)
+    forward *= math.sqrt(_EARTH_GM_KM3_S2 / radius_km) / np.linalg.norm(forward, axis=1, keepdims=True)
+    across_km = _DISC_SPREAD * reach_km
+    spread = np.array([across_km, across_km, TUNING.unlisted_height_share * height_km, _HEADING_SPREAD_RAD])
+    return np.hstack([radius_km * up, forward]), spread
+
+
+def company(found: Floats, listed: Floats) -> Floats:
+    """Minus the log of how much likelier each unlisted state is than an even spread of headings makes it.
+    Satellites are launched into a few inclinations, so one that is missing probably flies as listed ones do."""
+    cosines = unit(found[:, 3:6]) @ unit(listed[:, 3:]).T
+    concentration = TUNING.heading_spread_rad**-2
+    density = np.exp(concentration * (cosines - 1)).mean(axis=1) / i0e(concentration)  # von Mises
+    return np.asarray(-np.log(TUNING.stray_share + (1 - TUNING.stray_share) * density))
+
+
+def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float) -> Origins:
+    """The plainest ways alone: one for each listed satellite."""
+    rows, price = _listed(states, ground_axes_km(np.array(beam.aim.centre_km)), 0.0, mask_deg)
+    spread = np.zeros((len(rows), kernel.UNKNOWNS))
+    spread[:, kernel.SCALE] = scale_spread
+    return Origins(rows, states[rows], np.full(len(rows), kernel.HELD), 0 * rows, spread, price)
+
+
+def possible(
+    beam: BeamSource, states: Floats, half_s: float, mask_deg: float, motions: list[int], scale_spread: float
+) -> Origins:
+    """`states` are the satellites' in the middle of the beam's life, which is `half_s` from its two instants."""
+    axes_km = ground_axes_km(np.array(beam.aim.centre_km))
+    rows, price = _listed(states, axes_km, half_s, mask_deg)
+    lattice, orbit_spread = _lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)
+    satellite = np.append(rows, np.full(len(lattice), UNLISTED))
+    price = np.append(price, np.full(len(lattice), math.log(len(lattice))))
+    orbit, elliptical, motion = (
+        each.ravel() for each in np.meshgrid(np.arange(len(satellite)), [0, 1], motions, indexing="ij")
+    )
+    spread = np.zeros((len(orbit), kernel.UNKNOWNS))
+    spread[:, kernel.SCALE] = scale_spread
+    shape = [
+        TUNING.ellipse_spread,
+        TUNING.ellipse_spread,
+        TUNING.twist_rad_s,
+        TUNING.yaw_rad * bool(beam.layout),
+    ]
+    spread[elliptical == 1, kernel.STRETCH : kernel.NORTHWARD] = shape
+    spread[satellite[orbit] == UNLISTED, kernel.NORTHWARD :] = orbit_spread
+    price = price[orbit] + math.log(2) * (motion != kernel.HELD)  # there are two frames to be fixed to
+    return Origins(
+        satellite[orbit], np.vstack([states[rows], lattice])[orbit], motion, elliptical, spread, price
+    )

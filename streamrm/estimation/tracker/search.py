@@ -1,0 +1,240 @@
+"""Finds the sources of one focused row: a greedy start, and then whichever exchanges lower the objective."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from msgspec.structs import replace
+
+from streamrm.arrays import Floats
+from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.diffuse import DiffuseSource
+from streamrm.estimation.model.kinds import KINDS
+from streamrm.estimation.model.objective import Estimate, Fit, Problem, support
+from streamrm.estimation.model.solver import solve
+from streamrm.estimation.model.source import Patch, Setting, Source
+from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.tracker.focus import ripple
+from streamrm.estimation.tracker.judge import Judge
+from streamrm.estimation.tracker.naming import from_likely_origins, is_odd
+from streamrm.estimation.tracker.seeds import bridge, halves, outline, patches
+
+PLACED = [kind for kind in KINDS if kind is not DiffuseSource]
+_REPORTS_FOR_A_SOURCE = 5
+Exchange = tuple[tuple[object, ...], Callable[[], Fit]]  # a name, so that it is tried once, and the trial
+
+
+def _loss(residual: Floats, weight: Floats) -> float:
+    """The misfit, in which readings over the fit count for less."""
+    loss = (TUNING.tail_dof + 1) / 2 * np.log1p(residual**2 * weight / TUNING.tail_dof)
+    return float(np.where(residual > 0, TUNING.over_weight * loss, loss).sum())
+
+
+class Search:
+    """Sources that the problem holds still can only end at `switch_s`, or come back if they ended then.
+    The others can be removed, and new ones begin then."""
+
+    def __init__(self, problem: Problem, setting: Setting, switch_s: float, judge: Judge) -> None:
+        self._problem, self._setting, self._switch_s = problem, setting, switch_s
+        self._keyed, self._satellites = judge.keyed, judge.satellites
+        reports = np.count_nonzero(problem.weight)
+        self._most = min(setting.config.max_beams, max((reports - 2) // _REPORTS_FOR_A_SOURCE, 1))
+        self._fits = 0
+
+    def run(self, start: Estimate) -> Fit:
+        free = [len(self._problem.free(source)) > 0 for source in start.sources]
+        sources = [
+            each.loosened(self._setting) if loose else each
+            for each, loose in zip(start.sources, free, strict=True)
+        ]
+        self._first_key = max((each.key for each in sources), default=0) + 1
+        best = self._without_the_absent(self._solve(start, sources))
+        if any(isinstance(each, DiffuseSource) and each.off_s == self._switch_s for each in best.sources):
+            best = min(best, self._added(best, DiffuseSource), key=_score)
+        best, tried = self._grown(best), set()
+        while self._fits < TUNING.search_fits:
+            name, trial = next(((n, t) for n, t in self._exchanges(best) if n not in tried), (None, None))
+            if trial is None:
+                break
+            tried.add(name)
+            if (fit := trial()).score < best.score - TUNING.least_gain:
+                best = self._grown(fit)
+        return best
+
+    def _solve(
+        self, start: Estimate, sources: Iterable[Source], to_beat: float = math.inf, probe: int | None = None
+    ) -> Fit:
+        self._fits += 1
+        estimate = Estimate(tuple(sources), start.calibration, start.floor)
+        return solve(self._problem, estimate, to_beat=to_beat, probe=probe)
+
+    def _on(self, fit: Fit) -> list[Source]:
+        return [source for source in fit.sources if source.off_s == math.inf]
+
+    def _less(self, fit: Fit, gone: Iterable[Source]) -> list[Source]:
+        keys = {source.key for source in gone}
+        kept = (each for each in fit.sources if each.key not in keys or each.on_s < self._problem.since_s)
+        return [replace(each, off_s=self._switch_s) if each.key in keys else each for each in kept]
+
+    def _without_the_absent(self, fit: Fit) -> Fit:
+        """A new source only adds power, so readings far under the fit show that an old one has ended."""
+        readings, weight = self._problem.readings, self._problem.weight[0]
+        total, level = fit.equations.total[0], fit.equations.residual[0] + np.log(fit.equations.total[0])
+        powers, gone = {each: each.power(readings)[0] for each in self._on(fit)}, []
+        while powers:
+            losses = {
+                each: _loss(level - np.log(np.maximum(total - power, 1e-3 * total)), weight)
+                for each, power in powers.items()
+            }
+            worst = min(losses, key=losses.__getitem__)
+            if losses[worst] > _loss(level - np.log(total), weight) - TUNING.ending_evidence:
+                break
+            total = np.maximum(total - powers.pop(worst), 1e-3 * total)
+            gone.append(worst)
+        return self._solve(fit, self._less(fit, gone)) if gone else fit
+
+    def _seeded(self, kind: type[Source], patch: Patch) -> Source | None:
+        source = kind.seeded(patch, self._setting)
+        return source and replace(self._keyed(source), on_s=self._switch_s)
+
+    def _with(self, fit: Fit, kind: type[Source], patch: Patch, to_beat: float) -> Fit:
+        """The fit with one more source: probed alone, and if that has promise, fitted with the rest."""
+        source = self._seeded(kind, patch)
+        if source is None or sum(isinstance(each, kind) for each in self._on(fit)) >= self._most:
+            return fit
+        probed = self._solve(fit, [*fit.sources, source], probe=len(fit.sources))
+        if fit.equations.loss.sum() - probed.equations.loss.sum() < TUNING.probe_gain:
+            return fit
+        *others, source = probed.sources
+        starts = [source]
+        if isinstance(source, BeamSource):  # side lobes fall into place only from nearly the right origin
+            starts = [*from_likely_origins(probed, len(others), self._satellites, self._setting)]
+        trials = [[*others, start.loosened(self._setting)] for start in starts]
+        if len(trials) > 1:
+            trials = [
+                list(
+                    min((self._solve(probed, each, probe=len(others)) for each in trials), key=_score).sources
+                )
+            ]
+        return self._solve(probed, trials[0], to_beat)
+
+    def _added(self, fit: Fit, kind: type[Source], to_beat: float = math.inf) -> Fit:
+        found = patches(fit, np.zeros(len(self._problem.tied), bool))
+        return self._with(fit, kind, found[0][0], to_beat) if found else fit
+
+    def _grown(self, fit: Fit) -> Fit:
+        """Adds sources while they pay. Diffuse power would always pay at first, so it is left to an exchange."""
+        barred = np.zeros(len(self._problem.tied), bool)
+        while True:
+            trials = (
+                (self._with(fit, kind, patch, fit.score), near)
+                for patch, near in patches(fit, barred)
+                for kind in PLACED
+            )
+            for trial, near in trials:
+                if trial.score < fit.score - TUNING.least_gain:
+                    fit, barred = trial, barred & ~near
+                    break
+                barred |= near
+            else:
+                return fit
+
+    def _regrown(self, fit: Fit, gone: list[Source], kind: type[Source]) -> Fit:
+        """Without some sources, then with one of this kind, and then with whatever more it takes."""
+        estimate = Estimate(tuple(self._less(fit, gone)), fit.calibration, fit.floor)
+        again = self._added(
+            solve(self._problem, estimate, iterations=0), kind, fit.score if len(gone) == 1 else math.inf
+        )
+        return self._grown(again) if len(gone) > 1 and kind is not DiffuseSource else again
+
+    def _merged(self, fit: Fit, gone: list[Source], patch: Patch) -> Fit:
+        estimate = Estimate(tuple(self._less(fit, gone)), fit.calibration, fit.floor)
+        return self._with(solve(self._problem, estimate, iterations=0), BeamSource, patch, fit.score)
+
+    def _split(self, fit: Fit, source: Source) -> Fit:
+        parts = [
+            replace(self._keyed(each), on_s=self._switch_s)
+            for each in halves(source, self._problem.readings, self._setting)
+        ]
+        return self._solve(fit, [*self._less(fit, [source]), *parts], fit.score) if parts else fit
+
+    def _exchanges(self, fit: Fit) -> Iterator[Exchange]:
+        """Cheapest and likeliest first. The dear ones are tried only where the residuals ask for them."""
+        on, free, readings = self._on(fit), [fit.sources[k] for k in fit.free], self._problem.readings
+        if not free:
+            return
+        keys, equations = tuple(source.key for source in on), fit.equations
+        shares = np.array([each.power(readings)[0] for each in on]) / equations.total[0]
+        sigmas = equations.residual[0] * np.sqrt(self._problem.weight[0])
+        trouble = dict(zip(on, ripple(readings.sites, sigmas, shares).tolist(), strict=True))
+        for index in fit.free:  # its errors can take up any misfit, so only a rival shows it
+            if fit.sources[index].FIELDS:
+                trouble[fit.sources[index]] = math.inf
+        for each in free:
+            trouble[each] += TUNING.trouble_sigmas * 2 * is_odd(each, self._setting)
+        lit = dict(zip(on, (shares > 0.5).sum(axis=1).tolist(), strict=True))
+        shares /= np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12
+        overlap = {(a, b): float(shares[i] @ shares[j]) for i, a in enumerate(on) for j, b in enumerate(on)}
+        pairs = [
+            (a, b)
+            for a in free
+            for b in on
+            if (b not in free or b.key < a.key) and overlap[a, b] > TUNING.overlap
+        ]
+        pairs.sort(key=lambda pair: -overlap[pair])
+        troubled = sorted(
+            (each for each in free if trouble[each] > TUNING.trouble_sigmas), key=lambda each: -trouble[each]
+        )
+
+        doubted = [fit.sources[k] for k in fit.free if support(fit, k) < TUNING.doubted_evidence]
+        for each in dict.fromkeys(
+            [
+                *doubted,
+                *troubled,
+                *(b for a, b in pairs if b not in free and overlap[a, b] > 2 * TUNING.overlap),
+            ]
+        ):
+            yield ("drop", each.key, len(on)), partial(self._solve, fit, self._less(fit, [each]), fit.score)
+        for each in fit.sources:
+            if each.off_s == self._switch_s:
+                back = [replace(other, off_s=math.inf) if other is each else other for other in fit.sources]
+                yield ("revive", each.key, keys), partial(self._solve, fit, back, fit.score)
+        if troubled or len(free) > TUNING.few_sources:
+            kind = BeamSource if any(each.FIELDS for each in free) else DiffuseSource
+            yield ("all", len(free), kind), partial(self._regrown, fit, free, kind)
+        for each in free:
+            if each in troubled or each in doubted or each.key >= self._first_key:
+                for kind in PLACED:
+                    if not isinstance(each, kind) or (
+                        each in troubled and not each.FIELDS and each.key < self._first_key
+                    ):
+                        yield ("exchange", each.key, kind), partial(self._regrown, fit, [each], kind)
+        for each in troubled:
+            if isinstance(each, BeamSource) and len(on) < self._most:
+                yield ("split", each.key), partial(self._split, fit, each)
+        outlines = {
+            each: outline(each, readings)
+            for each in free
+            if each in troubled or each.key >= self._first_key or each in doubted
+        }
+        bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(outlines, 2)]
+        for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.regrown_pairs]:
+            if equations.total[0, readings.sites.tree.query(patch.centre_km)[1]] > math.exp(patch.level) / 2:
+                yield ("merge", first.key, second.key), partial(self._merged, fit, [first, second], patch)
+        dear = [
+            (a, b) for a, b in pairs if a in troubled or b in troubled or overlap[a, b] > TUNING.twin_overlap
+        ]
+        for kind, chosen in zip(
+            PLACED, (dear, [pair for pair in dear if max(lit[pair[0]], lit[pair[1]]) < 100][:1]), strict=False
+        ):
+            for first, second in chosen[: TUNING.regrown_pairs]:
+                yield (
+                    ("regrow", first.key, second.key, kind),
+                    partial(self._regrown, fit, [first, second], kind),
+                )
+
+
+def _score(fit: Fit) -> float:
+    return fit.score

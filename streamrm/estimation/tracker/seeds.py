@@ -1,0 +1,109 @@
+"""Where to start a new source: in unexplained power, or in and about the sources that are there."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from streamrm.arrays import Bools, Floats
+from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.objective import Fit
+from streamrm.estimation.model.readings import Readings
+from streamrm.estimation.model.source import Patch, Setting, Source, ground_axes_km
+from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.tracker.focus import patch_sigmas
+
+
+def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple[Patch, Bools]:
+    """The disc about a station in which the excess is mostly over half that height, and who is in or near it."""
+    readings, heard = fit.problem.readings, fit.problem.weight[0] > 0
+    sites = readings.sites
+    distance_km = np.linalg.norm(sites.ecef_km - sites.ecef_km[station], axis=1)
+    order = np.argsort(distance_km, kind="stable")
+    high = heard & (excess_mw > height_mw / 2)
+    last = int(np.cumsum((2 * high - heard.astype(int))[order]).argmax())
+    inside = order[: last + 1]
+    weights = np.minimum(excess_mw[inside], 2 * height_mw) * high[inside] + 1e-6 * height_mw
+    radius_km = max(float(distance_km[order[last : last + 2]].mean()), sites.spacing_km / 2)
+    typical_mw = max(float(np.median(excess_mw[heard])), np.exp(fit.floor) / 2)
+    centre_km = weights @ sites.ecef_km[inside] / weights.sum()
+    patch = Patch(
+        centre_km, radius_km, float(np.log(height_mw)), float(np.log(typical_mw)), float(readings.row_s[0])
+    )
+    return patch, distance_km < 2 * radius_km
+
+
+def patches(fit: Fit, barred: Bools) -> list[tuple[Patch, Bools]]:
+    """Where a focused fit leaves power unexplained, strongest first, since the rest may be its side lobes."""
+    sites, residual, weight = fit.problem.readings.sites, fit.equations.residual[0], fit.problem.weight[0]
+    excess_mw = fit.equations.total[0] * np.expm1(residual)
+    sigmas = patch_sigmas(sites, residual * np.sqrt(weight)).max(axis=0)
+    # The second highest about a station, so that one alone makes no patch.
+    height_mw = np.minimum(np.sort(excess_mw[sites.nearest[:, :4]])[:, -2], 2 * excess_mw)
+    merit = np.where(
+        (sigmas > TUNING.seed_sigmas) & ~barred,
+        height_mw * np.minimum(sigmas, 2 * TUNING.patch_clip_sigmas) ** 4,
+        0,
+    )
+    found: list[tuple[Patch, Bools]] = []
+    while len(found) < TUNING.seeds and merit.max() > 0:
+        station = int(merit.argmax())
+        found.append(_patch(fit, excess_mw, station, float(height_mw[station])))
+        merit[found[-1][1]] = 0
+    return found
+
+
+def outline(source: Source, readings: Readings) -> Patch:
+    """A source as the stations see it in the newest row."""
+    power, sites = source.power(readings, with_errors=False)[-1], readings.sites
+    peak_mw = max(float(power.max()), 1e-300)
+    weights = np.maximum(power / peak_mw - TUNING.overlap, 1e-9)
+    centre_km = weights @ sites.ecef_km / weights.sum()
+    away_km = sites.ecef_km - centre_km
+    variances_km2, axes = np.linalg.eigh((weights * away_km.T) @ away_km / weights.sum())
+    radius_km, length_km = np.maximum(np.sqrt(np.abs(2 * variances_km2[1:])), sites.spacing_km / 2).tolist()
+    level = math.log(peak_mw)
+    return Patch(centre_km, radius_km, level, level, float(readings.row_s[-1]), length_km * axes[:, 2])
+
+
+def bridge(first: Patch, second: Patch) -> Patch:
+    """One long patch with these two as its ends."""
+    half_km, level = (second.centre_km - first.centre_km) / 2, max(first.level, second.level)
+    return Patch(
+        first.centre_km + half_km, max(first.radius_km, second.radius_km), level, level, first.at_s, half_km
+    )
+
+
+def _beams_like(source: Source, whole: Patch, steps_km: Floats, setting: Setting) -> list[Source]:
+    """Smaller, round beams beside a source's centre, that move and began as it does."""
+    assert whole.length_km is not None
+    radius_km = TUNING.split_radius * math.sqrt(whole.radius_km * np.linalg.norm(whole.length_km))
+    level = whole.level + math.log(TUNING.split_radius)
+    seeds = (
+        BeamSource.seeded(Patch(whole.centre_km + step, radius_km, level, level, whole.at_s), setting)
+        for step in steps_km
+    )
+    velocity_km_s = source.at(whole.at_s).aim.velocity_km_s if isinstance(source, BeamSource) else (0.0, 0.0)
+    return [
+        replace(seed, on_s=source.on_s, aim=replace(seed.aim, velocity_km_s=velocity_km_s))
+        for seed in seeds
+        if seed
+    ]
+
+
+def halves(source: Source, readings: Readings, setting: Setting) -> list[Source]:
+    """Two beams along the length of a source."""
+    whole = outline(source, readings)
+    steps_km = TUNING.split_offset * np.outer([-1, 1], whole.length_km)
+    return [beam.loosened(setting) for beam in _beams_like(source, whole, steps_km, setting)]
+
+
+def surroundings(source: Source, readings: Readings, setting: Setting) -> list[Source]:
+    """Beams that could be hiding under a source: one at its centre, and a ring of them on its slopes."""
+    whole = outline(source, readings)
+    assert whole.length_km is not None
+    across = np.cross(np.cross(*ground_axes_km(whole.centre_km)[1:]), whole.length_km)
+    axes_km = np.array([whole.length_km, across * whole.radius_km / (np.linalg.norm(across) + 1e-9)])
+    turns = np.arange(TUNING.ring_places) * 2 * np.pi / TUNING.ring_places
+    steps_km = TUNING.ring_radius * np.c_[np.cos(turns), np.sin(turns)] @ axes_km
+    return _beams_like(source, whole, np.vstack([steps_km, np.zeros(3)]), setting)

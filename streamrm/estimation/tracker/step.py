@@ -1,0 +1,202 @@
+"""One window of tracking, from the stored memory to the findings."""
+
+import math
+from functools import cache
+
+import numpy as np
+from msgspec.structs import replace
+from threadpoolctl import ThreadpoolController
+
+from streamrm.arrays import Ints
+from streamrm.config.feed import FeedConfig
+from streamrm.estimation.findings import Findings
+from streamrm.estimation.model.beam import BeamSource, Satellite
+from streamrm.estimation.model.habits import Habits
+from streamrm.estimation.model.objective import Estimate
+from streamrm.estimation.model.readings import Readings
+from streamrm.estimation.model.solver import solve
+from streamrm.estimation.model.source import Setting, Source
+from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.snapshot import MIN_STATIONS
+from streamrm.estimation.tracker import health
+from streamrm.estimation.tracker.claims import claims, with_tracks
+from streamrm.estimation.tracker.history import packed, shortened
+from streamrm.estimation.tracker.judge import Judge
+from streamrm.estimation.tracker.moves import MOVES
+from streamrm.estimation.tracker.moves.birth import latest_switch_s
+from streamrm.estimation.tracker.network import Network, admit
+from streamrm.estimation.tracker.origins import heights_km, in_view
+from streamrm.estimation.tracker.state import Memory
+from streamrm.estimation.tracker.unexplained import field_of, floor_is_uncertain
+from streamrm.reports.records import Feed, Window
+from streamrm.sky.geometry import visible
+from streamrm.sky.view import SkyView
+from streamrm.times import NS_PER_S
+
+
+def track(
+    memory: Memory | None, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False
+) -> tuple[Memory, Findings]:
+    # One BLAS thread: more would only spin on matrices this small, and could change the last bits.
+    with _libraries().limit(limits=1, user_api="blas"):
+        return _track(_usable(memory, window, feed.config, cold), window, sky, feed)
+
+
+def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Memory, Findings]:
+    network, readings, kept = admit(memory, window, feed)
+    if np.count_nonzero(readings.count[-1] * health.trust(network.health)) < MIN_STATIONS:
+        return _too_few(memory, network)
+    judge = _judge(memory, network, readings, kept, _satellites(sky, window, feed.config), feed.config)
+    for _ in range(1 if memory.stations else TUNING.first_rounds):
+        for move in MOVES:
+            for proposal in move(judge):
+                judge.offer(judge.weigh(proposal))
+        _learn(judge, network, memory.habits)
+        judge.review_names()
+    return _conclude(memory, network, judge)
+
+
+def _learn(judge: Judge, network: Network, habits: Habits) -> None:
+    """Updates the priors from the fit, and the fit under them."""
+    fit, config = judge.fit, judge.setting.config
+    network.learn(fit)
+    judge.noise = network.population.noise
+    judge.setting = _setting(habits, fit.sources, fit.floor, judge.satellites, config)
+    judge.fit = solve(
+        network.problem(fit.problem.readings, judge.setting.expected.antenna_spread, config.window_s), fit
+    )
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def settings_of(config: FeedConfig) -> str:
+    return repr((config.bbox, config.window_ns, config.width_deg, config.pattern, config.range_loss))
+
+
+def _usable(memory: Memory | None, window: Window, config: FeedConfig, cold: bool) -> Memory:
+    if memory is None or cold:
+        return Memory(next_track=memory.next_track if memory else 1)
+    gap_s = window.middle_ns / NS_PER_S - memory.history.row_s[-1] if memory.history else 0.0
+    continuous = (
+        0 < gap_s <= min(max(TUNING.gap_windows * config.window_s, TUNING.gap_s), TUNING.longest_span_s)
+    )
+    return memory if continuous and memory.settings == settings_of(config) else memory.without_tracks()
+
+
+def _too_few(memory: Memory, network: Network) -> tuple[Memory, Findings]:
+    suspects = health.suspects(network.names, network.health)
+    findings = Findings(
+        status="too_few_stations", start="warm" if memory.history else "cold", suspects=suspects
+    )
+    unchanged = memory.stations and network.names == memory.stations.names
+    return replace(memory, stations=network.stored()) if unchanged else memory, findings
+
+
+def _satellites(sky: SkyView, window: Window, config: FeedConfig) -> list[Satellite]:
+    seen = visible(
+        sky.position_ecef_m,
+        window.position_ecef_m,
+        min_elevation_deg=config.min_elevation_deg,
+        max_off_nadir_deg=config.max_off_nadir_deg,
+        min_stations=config.min_visible_stations,
+    )
+    return in_view(sky, np.flatnonzero(seen))
+
+
+def _setting(
+    habits: Habits, sources: tuple[Source, ...], floor: float, satellites: list[Satellite], config: FeedConfig
+) -> Setting:
+    beams = [source for source in sources if isinstance(source, BeamSource)]
+    pattern = (
+        config.pattern
+        if config.pattern != "auto"
+        else max(beams, key=lambda beam: beam.off_s).pattern
+        if beams
+        else habits.pattern
+    )
+    expected = replace(habits, pattern=pattern).expectations(beam.signs for beam in beams)
+    height_km = (
+        float(np.median(heights_km(np.array([each.state for each in satellites])))) if satellites else None
+    )
+    return Setting(config, expected, floor, height_km)
+
+
+def _judge(
+    memory: Memory,
+    network: Network,
+    readings: Readings,
+    kept: Ints,
+    satellites: list[Satellite],
+    config: FeedConfig,
+) -> Judge:
+    """With the remembered sources, fitted to the history that now holds the new window."""
+    setting, sources = (
+        _setting(memory.habits, memory.sources, network.population.floor, satellites, config),
+        [],
+    )
+    for source in memory.sources:
+        if source.errors is not None:
+            source = replace(source, errors=np.pad(source.errors[kept], (0, len(network.names) - len(kept))))
+        if not source.precision.size:  # it was stored in an earlier format
+            source = source.loosened(setting)
+        sources.append(source.advanced(readings) if source.off_s == math.inf else source)
+    start = Estimate(tuple(sources), network.calibration, network.population.floor)
+    fit = solve(
+        network.problem(readings, setting.expected.antenna_spread, config.window_s),
+        start,
+        iterations=TUNING.first_iterations,
+    )
+    noise, cold = network.population.noise, memory.history is None
+    return Judge(
+        fit, setting, satellites, noise, memory.steps + 1, memory.next_key, dict(memory.waits), cold=cold
+    )
+
+
+def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, Findings]:
+    fit, config = judge.fit, judge.setting.config
+    sources, next_track = with_tracks(fit.sources, memory.sources, judge.now_s, memory.next_track)
+    beams, transmitters = claims(fit, sources, judge.now_s)
+    population = network.population
+    offsets, spreads = (
+        fit.calibration - np.nan_to_num(network.known),
+        (population.gain_spread, population.floor_spread),
+    )
+    field = field_of(fit, config.bbox, population.noise, latest_switch_s(judge), offsets, spreads)
+    readings, retiring = shortened(fit, population.noise)
+    network.retire(fit, retiring)
+    readings, habits = (
+        network.note(fit, readings),
+        replace(memory.habits, pattern=judge.setting.expected.pattern),
+    )
+    for source in sources:
+        if source.off_s <= readings.edges_s[0, 0] and isinstance(source, BeamSource):
+            habits = habits.after(source.signs)
+    sound = health.sound(network.health)
+    newest = fit.equations.residual[-1, sound & (fit.problem.weight[-1] > 0)]
+    findings = Findings(
+        status="ok" if judge.satellites else "no_satellites",
+        start="cold" if judge.cold else "warm",
+        beams=beams,
+        transmitters=transmitters,
+        field=field,
+        floor_uncertain=floor_is_uncertain(fit),
+        suspects=health.suspects(network.names, network.health),
+        residual_db=round(float(np.sqrt(np.mean(newest**2))) / DB, 3) if len(newest) else None,
+        noise_db=round(population.noise / DB, 3),
+        floor_dbm=round(fit.floor / DB, 2),
+        sound_ecef_m=readings.stations_ecef_m[-1, sound],
+    )
+    return Memory(
+        steps=judge.step,
+        next_key=judge.next_key,
+        next_track=next_track,
+        settings=settings_of(config),
+        history=packed(readings),
+        sources=tuple(source for source in sources if source.off_s > readings.edges_s[0, 0]),
+        waits={name: wait for name, wait in judge.waits.items() if name in judge.asked},
+        stations=network.stored(),
+        habits=habits,
+    ), findings

@@ -1,1 +1,0 @@
-"""Follows beams from window to window, learning the stations as it goes."""
