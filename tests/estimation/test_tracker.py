@@ -1,90 +1,49 @@
-"""The tracker on short simulated scenes, through the step and with its state stored between windows."""
+"""The tracker's beams: found, named and kept, on short simulated scenes."""
 
 import dataclasses
 
-import msgspec
 import numpy as np
 import pytest
 
-from streamrm.pipeline.state import State, decode_state, encode_state
 from streamrm.pipeline.step import failed_step, step
 from streamrm.radiomap.map import RadioMap
-from streamrm.simulation.scoring import Score, pair_beams
-from streamrm.sky.geometry import to_ecef_m
+from streamrm.simulation.scoring import pair_beams
 from tests.support.scenes import make_scene
-
-ONE_BEAM = {"beams__most": 1, "beams__pause_share": 0, "beams__peak_over_floor_db": [18, 22]}
-
-
-def view(scene, window):
-    return scene.catalogue.view(window.middle_ns, scene.feed.config.bbox, scene.feed.config.min_elevation_deg)
-
-
-def run(scene, *, cold=False, stored=True, alter=lambda index, window: window):
-    """The truths, the updates and the last state."""
-    state, truths, updates = State(), [], []
-    for index, each in enumerate(scene):
-        window = alter(index, each.window)
-        state, update, _ = step(state, window, view(scene, window), scene.feed, cold=cold)
-        state = decode_state(encode_state(state)) if stored else state
-        truths.append(each.truth)
-        updates.append(update)
-    return truths, updates, state
-
-
-def figures(truths, updates):
-    score = Score()
-    for truth, update in zip(truths, updates, strict=True):
-        score.add(truth, update)
-    return score.figures()
-
-
-def configure(scene, **changes):
-    scene.feed = dataclasses.replace(scene.feed, config=msgspec.structs.replace(scene.feed.config, **changes))
-    return scene
-
-
-def only(window, rows):
-    arrays = {name: getattr(window, name)[rows] for name in ("time_ns", "rss_dbm", "position_ecef_m")}
-    return dataclasses.replace(window, stations=tuple(np.array(window.stations)[rows].tolist()), **arrays)
+from tests.support.tracking import ONE_BEAM, configure, lasting, only, run, view, without
 
 
 @pytest.fixture(scope="module")
 def field():
     scene = make_scene("field", duration_s=40, seed=21, faults__silent=2, region__lon_deg=180.0)
-    return scene, *run(scene)
+    return scene, run(scene)
 
 
 def test_uncalibrated_stations_across_the_antimeridian_name_their_satellites(field):
-    found = figures(*field[1:3])
+    found = field[1].figures()
     assert found["found"] >= 0.85 and found["named"] >= 0.7
-    assert found["ghosts"] <= 0.15 and found["sure_wrong"] <= 0.05
+    assert found["ghosts"] <= 0.15 and found["sure_wrong"] <= 0.05 and found["ground_ghosts"] <= 0.05
 
 
 def test_faulty_stations_are_listed_with_their_fault(field):
-    scene, _, updates, _ = field
-    flagged = {suspect.station: suspect.reason for suspect in updates[-1].suspect_stations}
-    assert {fault for station, fault in scene.faults.items() if flagged.get(station) == fault} == {
-        "stuck",
-        "hot",
-        "bursts",
-        "silent",
-    }
+    scene, played = field
+    flagged = {suspect.station: suspect.reason for suspect in played.updates[-1].suspect_stations}
+    caught = {fault for station, fault in scene.faults.items() if flagged.get(station) == fault}
+    assert caught == {"stuck", "hot", "bursts", "silent"}
     assert len(flagged.keys() - scene.faults.keys()) <= 3
 
 
 def test_noise_and_floors_are_learned(field):
-    scene, _, updates, state = field
+    scene, (_, updates, _, state) = field
     assert updates[-1].noise_db == pytest.approx(1.0, abs=0.1)
-    assert updates[-1].floor_dbm == pytest.approx(-110, abs=1.0)
+    assert updates[-1].floor_dbm == pytest.approx(-110, abs=1.0) and not updates[-1].floor_uncertain
     stations = state.beams.stations
-    learned_dbm = np.frombuffer(stations.calibration).reshape(2, -1).sum(axis=0) * 10 / np.log(10)
+    learned_dbm = updates[-1].floor_dbm + stations.calibration.sum(axis=0) * 10 / np.log(10)
     true_dbm = np.array([sum(scene.calibration[name]) for name in stations.names])
     assert np.median(np.abs(learned_dbm - true_dbm)) < 0.5
 
 
 def test_error_bars_cover_the_truth_without_being_idle(field):
-    scene, truths, updates, _ = field
+    scene, (truths, updates, _, _) = field
     lat_deg, lon_deg = np.array([(point.lat_deg, point.lon_deg) for point in scene.feed.watch]).T
     misses_db, errors_db = [], []
     for truth, update in zip(truths[5:], updates[5:], strict=True):
@@ -97,101 +56,114 @@ def test_error_bars_cover_the_truth_without_being_idle(field):
 
 
 def test_stored_state_gives_the_same_updates_as_state_in_memory():
-    scene = make_scene("field", duration_s=6, seed=22)
-    assert run(scene)[1] == run(scene, stored=False)[1]
+    scene = make_scene("ground", duration_s=6, seed=22, transmitters__gap_s=[1, 2])
+    assert run(scene).updates == run(scene, stored=False).updates
 
 
 @pytest.mark.parametrize(("kind", "motion"), [("steady", "ground"), ("sweep", "satellite")])
 def test_a_beam_keeps_its_id_and_a_handover_shows_at_once(kind, motion):
-    changes = {"beams__lifetime_s": [8, 8], "beams__switch_every_s": 8, "beams__handover_share": 1}
-    truths, updates, _ = run(make_scene(kind, duration_s=16, seed=23, **ONE_BEAM, **changes))
+    played = run(make_scene(kind, duration_s=16, seed=23, beams__handover_share=1, **ONE_BEAM, **lasting(8)))
+    truths, updates = played.truths, played.updates
     assert truths[7].beams[0].norad_id != truths[8].beams[0].norad_id
-    assert [[beam.track for beam in update.beams] for update in updates] == [["1"]] * 8 + [["2"]] * 8
+    assert played.tracks() == [["1"]] * 8 + [["2"]] * 8
     for last in (7, 15):
         (beam,) = updates[last].beams
         assert (beam.norad_id, beam.motion) == (truths[last].beams[0].norad_id, motion)
-        assert 0.9 < beam.probability + sum(rival.probability for rival in beam.alternatives) <= 1
+        rivals = sum(rival.probability for rival in beam.alternatives)
+        assert 0.9 < beam.probability + beam.unlisted_probability + rivals <= 1
     assert [update.start for update in updates[:3]] == ["cold", "warm", "warm"]
 
 
 @pytest.mark.parametrize("pattern", ["airy", "array", "s1528", "sinc2"])
 def test_the_pattern_is_chosen_by_evidence(pattern):
-    _, updates, _ = run(make_scene(duration_s=6, seed=24, beams__pattern=pattern, **ONE_BEAM))
+    updates = run(make_scene(duration_s=6, seed=24, beams__pattern=pattern, **ONE_BEAM)).updates
     assert [beam.pattern for beam in updates[-1].beams] == [pattern]
 
 
 @pytest.mark.parametrize("range_loss", [False, True])
 def test_range_loss_is_chosen_by_evidence(range_loss):
-    _, updates, _ = run(make_scene(duration_s=6, seed=25, beams__range_loss=range_loss, **ONE_BEAM))
+    updates = run(make_scene(duration_s=6, seed=25, beams__range_loss=range_loss, **ONE_BEAM)).updates
     assert [beam.range_loss for beam in updates[-1].beams] == [range_loss]
 
 
-def test_a_pattern_that_is_none_of_ours_is_mapped_but_not_sure():
-    truths, updates, _ = run(make_scene(duration_s=12, seed=26, beams__pattern="elliptical", **ONE_BEAM))
-    assert figures(truths, updates)["found"] > 0.9
-    assert max(beam.probability for update in updates[4:] for beam in update.beams) < 0.9
+@pytest.mark.parametrize("pattern", ["elliptical", "shaped"])
+def test_a_beam_that_is_not_round_is_mapped_well_with_no_ghosts(pattern):
+    found = run(make_scene(duration_s=12, seed=26, beams__pattern=pattern, **ONE_BEAM)).figures(first=2)
+    assert (found["found"], found["ghosts"], found["ground_ghosts"]) == (1, 0, 0)
+    assert found["map_rmse_db"] < 0.5 and not found["sure_wrong"]
 
 
 def test_a_faint_beam_is_never_sure():
     changes = ONE_BEAM | {"beams__peak_over_floor_db": [1, 1]}
-    _, updates, _ = run(make_scene("field", duration_s=20, seed=38, **changes))
+    updates = run(make_scene("field", duration_s=20, seed=38, **changes)).updates
     probabilities = [beam.probability for update in updates for beam in update.beams]
     assert probabilities and max(probabilities) < 0.9
 
 
-def test_a_satellite_missing_from_the_catalogue_gives_no_sure_name():
-    scene, state = make_scene(duration_s=12, seed=27, **ONE_BEAM), State()
-    for each in scene:
-        sky = view(scene, each.window)
-        rows = np.flatnonzero(sky.norad_ids != each.truth.beams[0].norad_id)
-        arrays = ("norad_ids", "position_ecef_m", "velocity_ecef_m_s", "epoch_ns")
-        kept = {name: getattr(sky, name)[rows] for name in arrays}
-        sky = dataclasses.replace(sky, names=tuple(sky.names[row] for row in rows), **kept)
-        state, update, _ = step(state, each.window, sky, scene.feed)
-    assert pair_beams(each.truth.beams, update.beams)
-    assert max(beam.probability for beam in update.beams) < 0.9
+def test_a_satellite_missing_from_the_catalogue_is_flagged_and_a_listed_one_is_not():
+    scene = make_scene(duration_s=12, seed=27, **ONE_BEAM)
+    listed = run(scene)
+    (true,) = listed.truths[-1].beams
+    unlisted = run(scene, sky=lambda scene, window: without(view(scene, window), [true.norad_id]))
+    assert listed.updates[-1].beams[0].unlisted_probability < 0.1
+    (claim,) = unlisted.updates[-1].beams
+    assert pair_beams([true], [claim]) and claim.unlisted_probability > 0.5
+    assert max(beam.probability for update in unlisted.updates for beam in update.beams) < 0.9
+    assert unlisted.figures(first=2)["map_rmse_db"] < 0.5
 
 
 def test_a_long_lived_beam_is_not_learned_away():
-    changes = {"beams__lifetime_s": [100, 100], "beams__switch_every_s": 100}
-    truths, updates, _ = run(make_scene("field", duration_s=70, seed=28, **ONE_BEAM, **changes))
+    truths, updates, _, _ = run(make_scene("field", duration_s=70, seed=28, **ONE_BEAM, **lasting(100)))
     ((true, claim),) = pair_beams(truths[-1].beams, updates[-1].beams)
     assert (claim.track, claim.norad_id) == ("1", true.norad_id)
     assert claim.peak_dbm == pytest.approx(true.peak_dbm, abs=1.0)
 
 
-def test_one_loud_station_makes_no_beam():
-    def shout(index, window):
-        loud = np.array(window.stations) == "S100"
-        return dataclasses.replace(window, rss_dbm=window.rss_dbm + 30 * loud * (index >= 3))
-
-    _, updates, _ = run(make_scene(duration_s=20, seed=29, beams__most=0), alter=shout)
-    assert not any(update.beams for update in updates)
-    assert [suspect.station for suspect in updates[-1].suspect_stations] == ["S100"]
-
-
-def test_a_repaired_station_is_learned_anew():
-    def deafened(index, window):
-        broken = np.array(window.stations) == "S100"
-        return dataclasses.replace(window, rss_dbm=window.rss_dbm - 12 * broken * (index < 40))
-
-    _, updates, _ = run(make_scene(duration_s=60, seed=36, beams__most=0), alter=deafened)
-    assert [(each.station, each.reason) for each in updates[39].suspect_stations] == [("S100", "deaf")]
-    assert updates[-1].suspect_stations == ()
-
-
-def test_a_known_floor_reveals_a_beam_that_lights_every_station():
-    scene = make_scene(duration_s=4, seed=6, stations__count=40, region__side_km=100, **ONE_BEAM)
-    stations = {
-        name: msgspec.structs.replace(each, floor_dbm=-110.0) for name, each in scene.feed.stations.items()
+@pytest.mark.parametrize(
+    "change_db",
+    [[0] * 6 + [3] * 6, [0] * 6 + [-3] * 6, [0, 2, 0, -1, 2, -1, 0, -1, 2, 2, -1, 0]],
+    ids=["steps up", "steps down", "flickers"],
+)
+def test_a_beam_whose_power_changes_keeps_its_track(change_db):
+    common = {"duration_s": len(change_db), "seed": 39} | ONE_BEAM | lasting(30)
+    # These differ only in the beam's power.
+    scenes = {
+        db: make_scene(**common | {"beams__peak_over_floor_db": [20 + db] * 2}) for db in set(change_db)
     }
-    scene.feed = dataclasses.replace(scene.feed, stations=stations)
-    assert figures(*run(scene)[:2])["map_rmse_db"] < 1.0
+    windows = {db: [each.window for each in scene] for db, scene in scenes.items()}
+    played = run(scenes[0], alter=lambda index, _: windows[change_db[index]][index])
+    assert played.tracks() == [["1"]] * len(change_db)
+    assert not any(update.transmitters for update in played.updates)
+    assert played.updates[-1].beams[0].norad_id == played.truths[-1].beams[0].norad_id
+    peaks_dbm = [update.beams[0].peak_dbm for update in played.updates]
+    assert np.median(np.abs(np.subtract(peaks_dbm, change_db) + 90)) < 0.7
+
+
+@pytest.mark.parametrize(("window_s", "windows"), [(5, 6), (60, 2)])
+def test_long_windows_keep_the_track_and_the_map(window_s, windows):
+    duration_s = window_s * windows
+    played = run(
+        make_scene(duration_s=duration_s, window_s=window_s, seed=40, **ONE_BEAM, **lasting(duration_s))
+    )
+    assert [len(truth.beams) for truth in played.truths] == [1] * windows
+    assert played.tracks() == [["1"]] * windows
+    assert [update.start for update in played.updates] == ["cold"] + ["warm"] * (windows - 1)
+    found = played.figures()
+    assert found["found"] == 1 and found["map_rmse_db"] < 1.0 and not found["sure_wrong"]
+
+
+@pytest.mark.parametrize("lat_deg", [86.0, -90.0])
+def test_a_feed_near_a_pole_names_its_satellite(lat_deg):
+    polar = [{"inclination_deg": 88, "altitude_km": 550, "planes": 12, "per_plane": 30}]
+    played = run(make_scene(duration_s=8, seed=41, region__lat_deg=lat_deg, sky__shells=polar, **ONE_BEAM))
+    found = played.figures(first=2)
+    assert (found["found"], found["named"], found["ghosts"]) == (1, 1, 0) and found["map_rmse_db"] < 0.5
+    assert played.updates[-1].hotspots
 
 
 def test_without_usable_elements_the_map_is_unknown_and_clears_nothing():
     scene = make_scene(duration_s=5, seed=37, **ONE_BEAM)
-    _, updates, state = run(scene)
+    _, updates, _, state = run(scene)
     assert updates[-1].hotspots
     window, year_ns = next(iter(scene)).window, 365 * 86_400 * 10**9
     for index in range(30):
@@ -205,48 +177,11 @@ def test_without_usable_elements_the_map_is_unknown_and_clears_nothing():
         assert not any(event.type.endswith("cleared") for event in events)
 
 
-def test_coarse_readings_are_not_taken_for_stuck():
-    def rounded(index, window):
-        return dataclasses.replace(window, rss_dbm=window.rss_dbm.round())
-
-    scene = make_scene(duration_s=30, seed=30, beams__most=0, stations__fading_db=0.3)
-    _, updates, _ = run(scene, alter=rounded)
-    assert len(updates[-1].suspect_stations) <= 3 and not updates[-1].beams
-
-
-def test_known_calibration_is_used_from_the_first_window():
-    def first_error_db(known):
-        spreads = {"stations__gain_spread_db": 3.0, "stations__floor_spread_db": 3.0}
-        scene = make_scene(duration_s=1, seed=31, **ONE_BEAM, **spreads)
-        stations = {
-            name: msgspec.structs.replace(scene.feed.stations[name], gain_db=gain_db, floor_dbm=floor_dbm)
-            for name, (gain_db, floor_dbm) in scene.calibration.items()
-        }
-        if known:
-            scene.feed = dataclasses.replace(scene.feed, stations=stations)
-        return figures(*run(scene)[:2])["map_rmse_db"]
-
-    assert first_error_db(known=True) < min(0.15, first_error_db(known=False) / 2)
-
-
-def test_stations_may_join_and_move():
-    def alter(index, window):
-        window = only(window, slice(None, 200 + 20 * index))
-        wanderer_m = to_ecef_m(48.5, 7.0 + index / 100)
-        return dataclasses.replace(
-            window, position_ecef_m=np.vstack([wanderer_m, window.position_ecef_m[1:]])
-        )
-
-    truths, updates, _ = run(make_scene(duration_s=8, seed=32, **ONE_BEAM), alter=alter)
-    assert updates[-1].stations == 325
-    assert updates[-1].beams[0].norad_id == truths[-1].beams[0].norad_id
-
-
 def test_a_thin_window_says_so_and_the_track_goes_on():
     def thinned(index, window):
         return only(window, slice(3)) if index == 3 else window
 
-    _, updates, _ = run(make_scene(duration_s=5, seed=33, **ONE_BEAM), alter=thinned)
+    updates = run(make_scene(duration_s=5, seed=33, **ONE_BEAM), alter=thinned).updates
     assert [update.status for update in updates] == ["ok", "ok", "ok", "too_few_stations", "ok"]
     assert not RadioMap(updates[3]).at(48.5, 7.0).known and RadioMap(updates[4]).at(48.5, 7.0).known
     assert updates[4].beams[0].track == updates[2].beams[0].track
@@ -254,12 +189,12 @@ def test_a_thin_window_says_so_and_the_track_goes_on():
 
 def test_an_empty_sky_says_so():
     scene = configure(make_scene(duration_s=1, seed=34), min_visible_stations=1000)
-    assert run(scene)[1][0].status == "no_satellites"
+    assert run(scene).updates[0].status == "no_satellites"
 
 
 def test_cold_runs_and_failures_start_cold_with_new_ids():
     scene = make_scene(duration_s=2, seed=35, **ONE_BEAM)
-    _, updates, state = run(scene, cold=True)
+    _, updates, _, state = run(scene, cold=True)
     assert [(update.start, update.beams[0].track) for update in updates] == [("cold", "1"), ("cold", "2")]
     failing, following = (each.window for each in list(make_scene(duration_s=4, seed=35, **ONE_BEAM))[2:])
     state, update, _ = failed_step(state, failing, scene.feed)
