@@ -6,12 +6,19 @@ import redis
 
 from tests.support.servers import any_broker, any_redis
 
+_COMPILE = """
+from streamrm.estimation.exchange import load_compiled
+from streamrm.estimation.tracker.warmup import load_kernels
+
+load_kernels()
+load_compiled()
+"""
+
 
 def pytest_sessionstart(session):
     """Compiles the kernels once, so that no test waits for them and no two compile them together."""
     if not hasattr(session.config, "workerinput"):
-        code = "from streamrm.estimation.tracker.warmup import load_kernels; load_kernels()"
-        subprocess.run([sys.executable, "-c", code], check=True)
+        subprocess.run([sys.executable, "-c", _COMPILE], check=True)
 
 
 @pytest.fixture
