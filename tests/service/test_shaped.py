@@ -9,10 +9,11 @@ import pytest
 from tests.support import servers
 from tests.support.service import ServiceProcess, streamrm, until
 
-SCENE = Path(__file__).parents[3] / "shared/scenes/steady"
+SCENE = Path(__file__).parents[3] / "shared/scenes/shaped"
+WINDOWS = 90
 
 
-@pytest.mark.skipif(not SCENE.is_dir(), reason="../shared/scenes/steady is absent")
+@pytest.mark.skipif(not SCENE.is_dir(), reason="../shared/scenes/shaped is absent")
 async def test_the_service_gives_what_replay_gives(tmp_path, redis_server, redis_client):
     config, reports = tmp_path / "streamrm.toml", SCENE / "reports.csv.gz"
     text = (SCENE / config.name).read_text()
@@ -32,8 +33,8 @@ async def test_the_service_gives_what_replay_gives(tmp_path, redis_server, redis
                 asyncio.to_thread(streamrm, "replay", reports, "--config", config, *outputs),
             )
             assert [each.returncode for each in finished] == [0, 0]
-            await until(lambda: redis_client.xlen("streamrm:{ku}:updates") >= 120, 300)
+            await until(lambda: redis_client.xlen("streamrm:{ku}:updates") >= WINDOWS, 300)
     for name in ("updates", "events"):
         live = [json.loads(fields[b"json"]) for _, fields in redis_client.xrange(f"streamrm:{{ku}}:{name}")]
         assert live == [json.loads(line) for line in (tmp_path / name).read_text().splitlines()]
-    assert redis_client.xlen("streamrm:{ku}:updates") == 120
+    assert redis_client.xlen("streamrm:{ku}:updates") == WINDOWS
