@@ -33,7 +33,7 @@ stations = {stations}
 {watch}  # places to give the power at: name, lat_deg, lon_deg, alt_m
 {method}
 lateness_s = 2.0  # how long a window waits for slower stations
-# hotspot_dbm = -103.0  # alert where the satellites' power passes this
+# hotspot_dbm = -103.0  # alert where the power above the floor passes this
 
 # Only for other people's formats and for spreadsheets; see docs/inputs.md.
 # [feeds.{feed_key}.input]

@@ -53,8 +53,10 @@ def decode_state(data: bytes) -> State:
             return msgspec.msgpack.decode(data, type=State, dec_hook=_to_array)
         if version < STATE_VERSION:
             old = msgspec.msgpack.decode(data, type=_StateV1)
-            return State(beams=old.beams and migrated(old.beams), passes=old.passes, alerts=old.alerts)
-    except (msgspec.DecodeError, ValueError, SyntaxError) as error:
+            return State(
+                beams=migrated(old.beams) if old.beams else None, passes=old.passes, alerts=old.alerts
+            )
+    except (msgspec.DecodeError, ValueError, TypeError, IndexError, SyntaxError) as error:
         raise InputError(f"the stored state is damaged: {error}") from None
     raise InputError(
         f"the stored state has version {version}, and this release reads {STATE_VERSION}: upgrade"

@@ -1,4 +1,4 @@
-"""`streamrm report`: which satellites lit the watch points."""
+"""`streamrm report`: what lit the watch points."""
 
 from pathlib import Path
 from typing import Annotated
@@ -18,7 +18,7 @@ def report(
         float | None, typer.Option(help="The least power that counts. Left out: the noise floor.")
     ] = None,
 ) -> None:
-    """List when, and how strongly, each satellite lit a watch point.
+    """List when, and how strongly, each source lit a watch point.
 
     Example: streamrm report updates.jsonl --config streamrm.toml --out watch-report.csv
     """

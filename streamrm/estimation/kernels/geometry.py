@@ -80,24 +80,29 @@ def outlooks(layout: int, origins: Floats, axes: Floats) -> Floats:
 def sight(
     layout: int, origins: Floats, axes: Floats, velocity: Floats, stations_m: Floats, late_s: Floats
 ) -> Floats:
-    """(T, 4, M): `model.power.seen_from` for each row, compiled. The stations are (1 or T, M, 3). A report that
-    is `late_s` (T, M) after its row's time sees the footprint slid by the velocity, east and north."""
+    """(T, 4, M): `model.power.seen_from` at each report's own time, which is `late_s` (T, M) after its row's.
+
+    A row has the origin's position and velocity (6), and the centre's axes; the centre's velocity is east and
+    north. The stations are (1 or T, M, 3).
+    """
     out = np.empty((len(origins), 4, late_s.shape[1]))
     for t in range(len(origins)):
-        origin, places, seen = vector(origins[t]), stations_m[min(t, len(stations_m) - 1)], out[t]
-        body, ray = body_axes(origin), plus(vector(axes[t, 0]), -1.0, origin)
-        squared_range = dot(ray, ray)
-        aim = along(body, scaled(ray, 1 / math.sqrt(squared_range)))
+        position, flight, centre = vector(origins[t, :3]), vector(origins[t, 3:]), vector(axes[t, 0])
         slide = plus(scaled(vector(axes[t, 1]), velocity[0]), velocity[1], vector(axes[t, 2]))
-        for m in range(late_s.shape[1]):
-            place = plus(scaled((places[m, 0], places[m, 1], places[m, 2]), 1e-3), -late_s[t, m], slide)
-            ray = plus(place, -1.0, origin)
+        places, seen, late = stations_m[min(t, len(stations_m) - 1)], out[t], late_s[t]
+        fall = dot(flight, flight) / dot(position, position) / 2
+        for m in range(len(late)):
+            origin = plus(scaled(position, 1 - fall * late[m] ** 2), late[m], flight)
+            place = scaled((places[m, 0], places[m, 1], places[m, 2]), 1e-3)
+            ray, axis = plus(place, -1.0, origin), plus(plus(centre, late[m], slide), -1.0, origin)
+            body = body_axes(origin)
             x, y, z = along(body, scaled(ray, 1 / math.sqrt(dot(ray, ray))))
+            aim = along(body, scaled(axis, 1 / math.sqrt(dot(axis, axis))))
             if layout == _ANGLES:
                 seen[0, m] = atan2(y * aim[0] - x * aim[1], x * aim[0] + y * aim[1])
                 seen[1, m] = atan2(math.hypot(x, y), z) - atan2(math.hypot(aim[0], aim[1]), aim[2])
             else:
                 tilt = (dot((x, y, z), aim) + z) / (1 + aim[2]) if layout == ROUND else 1.0
                 seen[0, m], seen[1, m] = x - tilt * aim[0], y - tilt * aim[1]
-            seen[2, m], seen[3, m] = log(dot(ray, ray) / squared_range) / 2, dot(ray, _normal(place)) < 0
+            seen[2, m], seen[3, m] = log(dot(ray, ray) / dot(axis, axis)) / 2, dot(ray, _normal(place)) < 0
     return out

@@ -206,7 +206,7 @@ def linearise(
         np.zeros(size - 1),
         np.zeros((unknowns, count)),
     )
-    # Each row's weighted columns: the gain's, the own floor's, the common floor's, the residual, the sources'.
+    # Each row's weighted columns: of the gain, own floor, common floor and residual, then of the sources.
     scaled, scale = np.empty((4 + layout[:, WIDTH].sum(), count)), np.empty(count)
     line_of, share, slot_line = np.empty(size, np.int64), np.empty(size), np.empty(unknowns, np.int64)
     placed = np.empty(len(scaled), np.int64)

@@ -170,7 +170,7 @@ def weigh_origins(
             for i in range(size):
                 j, slope = free[i], slopes[i]
                 value = unknowns[j]
-                if j == SCALE or j == YAW:  # these only add
+                if j in (SCALE, YAW):  # these only add
                     slope[:] = 0.0
                     slope[0 if j == SCALE else 5] = spread[j]
                 else:

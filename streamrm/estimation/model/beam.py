@@ -246,10 +246,10 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
     def _geometry(self, readings: Readings, rows: slice) -> tuple[Floats, Floats]:
         row_s, aim = readings.row_s[rows], self.aim
         path_km, layout = aim.path_km(row_s - self.at_s), int(self.layout)
-        origin_km = coast(np.array(aim.origin), row_s - self.at_s)[:, :3].copy()
+        origins = coast(np.array(aim.origin), row_s - self.at_s)
         late_s, stations_m = readings.time_s[rows] - row_s[:, None], np.array(readings.positions_m(rows))
-        seen = sight(layout, origin_km, path_km, np.array(aim.velocity_km_s), stations_m, late_s)
-        return seen, outlooks(layout, origin_km, path_km)[:, :4].reshape(-1, 2, 2).copy()
+        seen = sight(layout, origins, path_km, np.array(aim.velocity_km_s), stations_m, late_s)
+        return seen, outlooks(layout, origins[:, :3].copy(), path_km)[:, :4].reshape(-1, 2, 2).copy()
 
     def place_km(self, time_s: float) -> Floats:
         after_s = time_s - self.at_s
@@ -285,9 +285,9 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
     def advanced(self, readings: Readings) -> Self:
         return self.at(float(self.instants_s(readings).mean()))
 
-    def recast(self, readings: Readings, aim: Aim, pattern: str, *, keystone: bool = True) -> Self:
+    def recast(self, readings: Readings, aim: Aim, pattern: str, *, exactly: bool = True) -> Self:
         """Nearly the same footprint, from another origin or of another pattern. Its prior is out of date.
-        Without `keystone`, it takes the new origin's perspective."""
+        If not `exactly`, it takes the new origin's perspective, axes and rates."""
         after_s, layout = self.instants_s(readings) - self.at_s, PATTERNS[pattern].layout
         path_km, values = self.aim.path_km(after_s), self.values.copy()
         before, after = (
@@ -301,9 +301,9 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
             forms.append(_polar(ellipse_matrix(scale, stretch, shear, self.values[TURN]) @ to_old @ from_new))
             keystones.append((self.values[KEYSTONE] @ to_old + old[4:] - new[4:]) @ from_new)
         slope = (forms[1] - forms[0]) / (after_s[1] - after_s[0])
-        values[ELLIPSE], values[ELLIPSE_RATES] = (forms[0] - slope * after_s[0])[:3], slope[:3] * keystone
-        values[KEYSTONE] = np.mean(keystones, axis=0) * keystone
-        values[TURN] = forms[0][3] if layout is self.layout and layout is not Layout.ROUND else 0.0
+        values[ELLIPSE], values[ELLIPSE_RATES] = (forms[0] - slope * after_s[0])[:3], slope[:3] * exactly
+        values[KEYSTONE] = np.mean(keystones, axis=0) * exactly
+        values[TURN] = forms[0][3] if exactly and layout is self.layout is not Layout.ROUND else 0.0
         return replace(self, values=values, aim=aim, pattern=pattern)
 
 

@@ -44,7 +44,7 @@ class Problem:
         rows = readings.rows_of(source.on_s, source.off_s)
         if rows.start >= rows.stop or source.on_s < self.since_s:
             return _NONE
-        if source.off_s < readings.edges_s[-1, 1] - max(TUNING.settled_after_s, 2 * self.window_s):
+        if source.settled:
             return source.SETTLED
         free = source.free()
         return free[source.ORDER[free] == 0] if self.since_s > -math.inf else free
@@ -130,7 +130,7 @@ def field_costs(fit: Fit, index: int) -> Floats:
     noise = variance + problem.antenna_spread**2 + (TUNING.nugget_db * DB) ** 2
     sites = problem.readings.sites
     costs = [field_cost(sites, values, noise, spread * DB, range_km) for spread, range_km in source.FIELDS]
-    return np.array(costs) - independent_cost(values, variance + problem.spread(source) ** 2)
+    return np.asarray(np.array(costs) - independent_cost(values, variance + problem.spread(source) ** 2))
 
 
 def coherence(fit: Fit) -> float:
@@ -177,10 +177,28 @@ def switching(fit: Fit) -> float:
     return float(instants + TUNING.event_price * len(events) + TUNING.survival_price * survivals)
 
 
+def flicker(fit: Fit) -> float:
+    """A source's level seldom jumps, unless it has done so before."""
+    return sum(
+        TUNING.step_prices[min(count, len(TUNING.step_prices) - 1)]
+        + (jump / (TUNING.flicker_db * DB)) ** 2 / 2
+        for source in fit.sources
+        for count, (_, jump) in enumerate(source.steps)
+    )
+
+
 def patterns(fit: Fit) -> float:
     """Most antennas are round, and one feed's are alike."""
     used = {source.pattern for source in fit.sources if isinstance(source, BeamSource)}
-    return sum(TUNING.other_pattern_price for name in used if name != "airy")
+    return sum(price for name, price in TUNING.pattern_prices if name in used)
 
 
-TERMS: tuple[Callable[[Fit], float], ...] = (misfit, complexity, coherence, placement, switching, patterns)
+TERMS: tuple[Callable[[Fit], float], ...] = (
+    misfit,
+    complexity,
+    coherence,
+    placement,
+    switching,
+    flicker,
+    patterns,
+)

@@ -62,7 +62,9 @@ def from_rows(fit: Fit, rows: slice, *, errors_known: bool = False) -> Floats:
         if source.errors is not None:
             share, life = source.power(readings)[rows] / total, readings.rows_of(source.on_s, source.off_s)
             residual = residual + share * source.errors
-            doubt += (share * fit.problem.spread(source)) ** 2 * equations.weight[life].sum(axis=0)
+            # Every row of a source that has outlived the history repeats the same error.
+            repeats = max((readings.row_s[-1] - source.on_s) / np.ptp(readings.edges_s), 1.0) ** 2
+            doubt += repeats * (share * fit.problem.spread(source)) ** 2 * equations.weight[life].sum(axis=0)
     weight, share = weight / (1 + doubt), floor_mw(fit) / total
     sums = [weight, weight * share, weight * share**2, weight * residual, weight * share * residual]
     belief = np.array([terms.sum(axis=0) for terms in sums])

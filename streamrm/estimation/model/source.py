@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from streamrm.arrays import Floats, Ints
 from streamrm.config.feed import FeedConfig
@@ -71,6 +72,8 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
     precision: Floats
     price: float = 0.0  # what its prior lacks of that Gaussian
     errors: Floats | None = None  # (M,): the log of what each station gets over what the parameters say
+    steps: tuple[tuple[float, float], ...] = ()  # when its log level jumped, and by how much
+    settled: bool = False  # it has ended beyond doubt, so its form is fitted no more
     survival: float = math.inf  # the log odds that it did not end under a later source, when last tried
 
     @classmethod
@@ -79,7 +82,7 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         raise NotImplementedError
 
     def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
-        """`lit` (T, M) is 1 for the reports within its life."""
+        """`lit` (T, M) scales each report's power: it is 0 outside the source's life."""
         raise NotImplementedError
 
     def place_km(self, time_s: float) -> Floats | None:
@@ -115,7 +118,20 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
 
     def lit(self, readings: Readings, rows: slice) -> Floats:
         time_s = readings.time_s[rows]
-        return ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
+        lit = ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
+        if self.steps:
+            (times_s, jumps), (start_s, end_s) = np.array(self.steps).T, np.hsplit(readings.edges_s[rows], 2)
+            lit *= np.exp(((end_s - times_s) / (end_s - start_s)).clip(0, 1) @ jumps)[:, None]
+        return lit
+
+    def level(self) -> float:
+        """Its first parameter, after all its steps."""
+        return float(self.values[0]) + sum(jump for _, jump in self.steps)
+
+    def without_steps_before(self, time_s: float) -> Self:
+        values, steps = self.values.copy(), tuple(step for step in self.steps if step[0] > time_s)
+        values[0] += sum(step[1] for step in self.steps if step[0] <= time_s)
+        return self if steps == self.steps else replace(self, values=values, steps=steps)
 
     def power(self, readings: Readings, *, with_errors: bool = True) -> Floats:
         """(T, M), in mW."""

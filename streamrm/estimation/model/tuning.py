@@ -11,13 +11,12 @@ class Tuning:
     # The history.
     rows: int = 12  # each costs time; more add little, since alike windows are merged
     unmerged_rows: int = 3  # the newest stay apart, so that a switch noticed late can still be placed
-    span_s: float = 40.0  # long enough to name a beam of unknown shape
-    span_windows: int = 8  # the least that is kept of long windows
-    longest_span_s: float = 150.0  # over which an orbit can be extended by a great circle
-    idle_span_s: float = 15.0  # for rows that no live source lit: they only calibrate
-    most_merge_loss: float = (
-        0.6  # mean chi-square of a merge over the noise's own; beyond it a row is retired
-    )
+    span_s: float = 120.0  # over which an orbit can be extended by a great circle
+    idle_span_s: float = 15.0  # for rows that no live source lit, which only calibrate: the longer of these
+    idle_windows: int = 3
+    ended_sources: int = 4  # the most that are kept after that time, since each costs time
+    # mean chi-square of a merge over the noise's own; beyond it a row is retired
+    most_merge_loss: float = 0.6
     merge_bias: float = 0.15  # the same unit, for each share of its age that a row spans: old rows grow long
     gap_windows: int = 10  # a silence longer than both of these ends the tracks
     gap_s: float = 20.0
@@ -31,16 +30,11 @@ class Tuning:
     first_floor_spread_db: float = 2.0
     unseen_floor_db: tuple[float, float] = (3.0, 6.0)  # how far under the darkest readings the floor may lie
     guess_doubt: tuple[float, float] = (1.5, 0.3)  # of the log of those two spreads, downwards and upwards
-    spread_ratios: tuple[float, ...] = (
-        0.3,
-        0.6,
-        0.88,
-        1.0,
-        1.14,
-        1.4,
-        2.0,
-    )  # by which a window may change them
+    # by which a window may change them
+    spread_ratios: tuple[float, ...] = (0.3, 0.6, 0.88, 1.0, 1.14, 1.4, 2.0)
+    kinship_doubt: float = 0.7  # of the log of their ratio: who calibrates gains mostly calibrates floors
     least_spread_db: float = 0.02
+    most_spread_db: float = 10.0
     least_noise_db: float = 0.1
     table_spread_db: float = 0.1  # of a gain or floor that the station table gives
     guess_weight: float = 3.0  # readings' worth of trust in the last estimate of the noise
@@ -78,12 +72,16 @@ class Tuning:
     event_price: float = 1.0  # of each start or stop at such an instant
     survival_price: float = 0.35  # and of living on through it
     inside_window_price: float = 3.0  # more, for an instant that is no window's edge
+    # of a source's first jump in level, its second, and others
+    step_prices: tuple[float, ...] = (9.0, 5.0, 3.0)
+    flicker_db: float = 2.5  # the spread of such a jump
     handover_rebate: float = 5.0  # a successor's place is no surprise
     handover_km: float = 12.0
     place_spread_km: float = 100.0  # only keeps a step in check: the prior of place is even over the network
     among_stations: float = 1.3  # station spacings from the nearest one, beyond which a place is outside
     outside_price: float = 3.0  # for each further spacing: side lobes from outside can patch almost anything
     most_outside_price: float = 12.0
+    settled_survival: float = 8.0  # the evidence for its death that this needs
     settled_after_s: float = 4.0  # from its death, after which a source keeps its form
 
     # Beams.
@@ -109,7 +107,6 @@ class Tuning:
     probe_side_lobes: float = 0.006
     drift_db_s: float = 0.15  # of the peak of a beam whose power varies
     drift_db_s2: float = 0.006
-    flicker_db: float = 1.5  # and from window to window
     exact_share: float = 0.03  # of a trait's spread, that is left to a beam without the trait
     width_slack: float = 0.06  # of the log of the width, beyond `width_deg`
     below_mask_price_deg: float = 0.7  # the mask holds somewhere in a footprint, not always at its centre
@@ -131,12 +128,22 @@ class Tuning:
     probe_temperature: float = 3.0  # divides the evidence of a probe, whose profile is wrong
     temperature: float = 1.3  # divides the evidence for a name, which takes the other sources for granted
     most_probability: float = 0.995
+    least_doubt: float = 1e-6  # of a name, beyond which a lead says no more
+    # Log odds that a name is sound, for each of its signs: from `python -m benchmarks.tracking.confidence`.
+    soundness_weights: tuple[tuple[str, float], ...] = (
+        ("constant", -2.62),
+        ("lead", 2.16),
+        ("support", 0.16),
+        ("elliptical", -0.34),
+        ("unlisted", -0.1),
+    )
     faint_evidence: float = 5.0  # a source with no more support than this is as likely a mistake as not
-    survival_temperature: float = 2.0
+    survival_temperature: float = 3.0  # divides the evidence that a covered source lives on
     error_inflation: float = 2.0  # of a beam's covariance, for what its model leaves out
-    other_pattern_price: float = 8.0  # most antennas are round
+    # Most antennas are round, and none has the paper's pattern.
+    pattern_prices: tuple[tuple[str, float], ...] = (("array", 5.0), ("s1528", 10.0), ("sinc2", 15.0))
 
-    pattern_evidence: float = 60.0  # against another pattern, beyond which it is left alone for longest
+    pattern_evidence: float = 3.0  # against another pattern, for each window that it is then left alone
 
     # What a feed learns of its beams: the share that have each trait, on this grid.
     shares: tuple[float, ...] = (0.005, 0.05, 0.2, 0.5, 0.8, 0.95, 0.995)
@@ -153,9 +160,8 @@ class Tuning:
     core_km: float = 3.0  # its height, and all that stations cannot resolve
     shadowing_db: float = 3.0
     shadowing: tuple[tuple[float, float], ...] = ((3.0, 35.0), (3.0, 90.0))  # spread in dB and range in km
-    shadowing_inflation: float = (
-        2.0  # of its place's covariance, since the fit takes shadowing as independent
-    )
+    # of its place's covariance, since the fit takes shadowing as independent
+    shadowing_inflation: float = 4.5
     diffuse_price: float = 10.0
     diffuse_over_floor_db: tuple[float, float] = (8.0, 10.0)
     diffuse_spread_db: float = 5.0
@@ -164,8 +170,8 @@ class Tuning:
     kriging_neighbours: int = 10
 
     # The map's field.
-    field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 5.0)
-    field_ranges: tuple[float, ...] = (1.0, 1.6, 2.6, 5.0)  # in station spacings
+    field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 4.5, 7.0)
+    field_ranges: tuple[float, ...] = (1.0, 1.4, 2.0, 3.0, 5.0)  # in station spacings
     field_price: float = 10.0  # of there being one that no source accounts for
     field_nodes: float = 2.5  # along a side of its grid, for each station along it
     field_sides: tuple[int, int] = (16, 96)
@@ -175,7 +181,7 @@ class Tuning:
     # The solver.
     iterations: int = 12
     first_iterations: int = 2  # for the remembered sources on a new window, which may hold a switch
-    tolerance: float = 0.15  # of the predicted fall
+    tolerance: float = 0.3  # of the predicted fall
     hope: float = 5.0  # a fit goes on while this many times that fall would make it the best
     damping: float = 1e-4
     longest_station_step: float = 1.2
@@ -188,13 +194,13 @@ class Tuning:
     patch_clip_sigmas: float = 4.0
     seed_sigmas: float = 2.8  # a patch this high is worth a fit
     surprise_sigmas: float = 4.2  # and one this far out, a search
+    shock_sigmas: float = 6.3  # in the newest row, for the search to start there whatever older rows show
     seeds: int = 2  # places tried for each new source
     probe_gain: float = 4.0  # the least fall in misfit for a probe to be fitted with the rest
     searches: int = 3  # the most in one window, while each changes something and a surprise remains
     trouble_sigmas: float = 1.5  # of the likeness of residuals under a source, for dearer exchanges
     twin_overlap: float = 0.7  # two sources this alike may be sharing one
     regrown_pairs: int = 3
-    few_sources: int = 4  # more new ones than this may be diffuse power
     search_fits: int = 60  # the most that one search may make
     naming_allowance: float = 10.0  # about the most that a name takes off a nameless beam's price
     longest_wait: int = 16  # windows between tries of a move that keeps being refused
@@ -207,14 +213,15 @@ class Tuning:
     split_offset: float = 0.6  # of a source's length, from its centre to each half's
     split_radius: float = 0.75  # of its radius
     split_wait: int = 6  # the longest: a hidden beam shows more with every window
-    pattern_wait: int = 64
+    plain_probability: float = 0.8  # of every name, for another pattern to be tried from the present beams
+    pattern_wait: int = 120  # the longest, while the beams are plainly named
+    odd_pattern_wait: int = 24  # and while they are not
     ring_places: int = 6  # about a beam, that are screened for a hidden one
     ring_radius: float = 0.9  # of its own
     hidden_sigmas: float = 2.5
     hidden_shares: tuple[float, float] = (0.1, 0.6)  # of its peak, between which a hidden beam starts
-    overlap: float = (
-        0.1  # the correlation of two sources' shares of the power, for them to be regrown together
-    )
+    # the correlation of two sources' shares of the power, for them to be regrown together
+    overlap: float = 0.1
     same_spot_km: float = 40.0  # a source that replaces one this near keeps its track
 
 

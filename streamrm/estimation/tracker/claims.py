@@ -4,50 +4,59 @@ import math
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.special import expit
 
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Alternative, Beam, Shape, Transmitter
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model import transmitter as ground
 from streamrm.estimation.model.beam import BeamSource, coast, ellipse_matrix
-from streamrm.estimation.model.objective import Fit, support
+from streamrm.estimation.model.habits import Expectations
+from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.power import ground_fall
 from streamrm.estimation.model.source import Source, Triple
 from streamrm.estimation.model.transmitter import GroundSource
 from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.tracker.confidence import existence, soundness
 from streamrm.sky.geometry import to_lat_lon_deg
 from streamrm.times import to_rfc3339
 
+CLAIMED = (BeamSource, GroundSource)  # the power of any other kind is left to the field
 _RADIUS_OF_95_PERCENT = 2.45  # standard deviations, in two dimensions
+
+
+def _holder(source: Source) -> int | None:
+    return source.name.satellite.norad_id if isinstance(source, BeamSource) and source.name else None
 
 
 def with_tracks(
     sources: tuple[Source, ...], before: tuple[Source, ...], now_s: float, next_track: int
 ) -> tuple[tuple[Source, ...], int]:
     """Gives each source that is on its id, and returns the next unused one. A source that replaces one from
-    `before` keeps that one's id; one that only follows it, in a handover, does not."""
-    keys, labelled = {each.key for each in sources}, []
+    `before` keeps that one's id; one that only follows it does not, unless the satellite is the same."""
+    keys = {each.key for each in sources}
+    labelled: list[Source] = []
     replaced = [each for each in before if each.track and each.key not in keys]
+    ended = [each for each in sources if each.track and each.off_s <= now_s and isinstance(each, BeamSource)]
     for source in sources:
         if not source.track and source.is_on(now_s) and (place_km := source.place_km(now_s)) is not None:
-            places_km = {each: each.place_km(now_s) for each in replaced if type(each) is type(source)}
+            taken = {each.track for each in (*labelled, *sources) if each.is_on(now_s)}
+            resumed = [
+                each for each in ended if each.off_s == source.on_s and _holder(each) == _holder(source)
+            ]
+            places_km = {
+                each: each.place_km(now_s)
+                for each in (*replaced, *resumed)
+                if type(each) is type(source) and each.track not in taken
+            }
             gaps_km = {
                 each: math.dist(place_km, other) for each, other in places_km.items() if other is not None
             }
             if min(gaps_km.values(), default=math.inf) < TUNING.same_spot_km:
-                replaced.remove(heir := min(gaps_km, key=gaps_km.__getitem__))
-                source = replace(source, track=heir.track)
+                source = replace(source, track=min(gaps_km, key=gaps_km.__getitem__).track)
             else:
                 source, next_track = replace(source, track=next_track), next_track + 1
         labelled.append(source)
     return tuple(labelled), next_track
-
-
-def _existence(fit: Fit, index: int) -> float:
-    evidence = support(fit, index)
-    alive = float(expit(fit.sources[index].survival / TUNING.survival_temperature))
-    return TUNING.most_probability * alive * evidence / (evidence + TUNING.faint_evidence)
 
 
 def _metres(position_km: Floats) -> Triple:
@@ -66,7 +75,8 @@ def _lat_lon_deg(place_km: Floats) -> tuple[float, float]:
 
 def _shape(beam: BeamSource) -> Shape:
     values = beam.values
-    a, b, c, d = _figures(ellipse_matrix(*values[parameter.ELLIPSE], values[parameter.TURN]), 5)
+    scale, stretch, shear = values[parameter.ELLIPSE]
+    a, b, c, d = _figures(ellipse_matrix(scale, stretch, shear, values[parameter.TURN]), 5)
     first, second = values[parameter.KEYSTONE].round(3).tolist()
     return Shape(
         origin_ecef_m=_metres(np.array(beam.aim.origin)),
@@ -78,7 +88,7 @@ def _shape(beam: BeamSource) -> Shape:
     )
 
 
-def _beam(fit: Fit, index: int, source: BeamSource, now_s: float) -> Beam:
+def _beam(fit: Fit, index: int, source: BeamSource, now_s: float, expected: Expectations) -> Beam:
     name, beam = source.name, source.at(now_s)
     assert name
     free, _, covariance = fit.posterior(index)
@@ -93,23 +103,24 @@ def _beam(fit: Fit, index: int, source: BeamSource, now_s: float) -> Beam:
         1 / DB,
     ]
     exists, satellite, (lat_deg, lon_deg) = (
-        _existence(fit, index),
+        existence(fit, index),
         name.satellite,
         _lat_lon_deg(np.array(beam.aim.centre_km)),
     )
+    listed = min(exists, soundness(fit, index, source, expected) / max(name.probability, 1e-9))
     return Beam(
         track=str(source.track),
         norad_id=satellite.norad_id,
         name=satellite.name,
-        probability=round(exists * name.probability, 3),
+        probability=round(listed * name.probability, 3),
         unlisted_probability=round(exists * name.unlisted, 3),
         alternatives=tuple(
-            Alternative(number, round(exists * share, 3), text) for number, share, text in name.rivals
+            Alternative(number, round(listed * share, 3), text) for number, share, text in name.rivals
         ),
         lat_deg=lat_deg,
         lon_deg=lon_deg,
         width_deg=round(name.width_deg, 3),
-        peak_dbm=round(float(beam.values[parameter.PEAK]) / DB, 2),
+        peak_dbm=round(beam.level() / DB, 2),
         pattern=source.pattern,
         satellite_ecef_m=_metres(coast(np.array(satellite.state), now_s - satellite.at_s)),
         element_epoch=to_rfc3339(satellite.epoch_ns),
@@ -126,7 +137,7 @@ def _transmitter(fit: Fit, index: int, source: GroundSource, now_s: float) -> Tr
     variance_km2 = (
         TUNING.shadowing_inflation * np.linalg.eigvalsh(fit.posterior(index)[2][place][:, place])[-1]
     )
-    level, exponent = source.values[[ground.LEVEL, ground.EXPONENT]].tolist()
+    level, exponent = source.level(), float(source.values[ground.EXPONENT])
     peak = level - exponent * float(ground_fall(np.array(TUNING.reference_km**2), TUNING.core_km))
     lat_deg, lon_deg = _lat_lon_deg(source.place_km(now_s))
     return Transmitter(
@@ -134,7 +145,7 @@ def _transmitter(fit: Fit, index: int, source: GroundSource, now_s: float) -> Tr
         lat_deg=lat_deg,
         lon_deg=lon_deg,
         error_km=round(_RADIUS_OF_95_PERCENT * math.sqrt(variance_km2), 1),
-        probability=round(_existence(fit, index), 3),
+        probability=round(existence(fit, index), 3),
         peak_dbm=round(peak / DB, 2),
         exponent=round(exponent, 3),
         core_km=TUNING.core_km,
@@ -143,11 +154,11 @@ def _transmitter(fit: Fit, index: int, source: GroundSource, now_s: float) -> Tr
 
 
 def claims(
-    fit: Fit, sources: tuple[Source, ...], now_s: float
+    fit: Fit, sources: tuple[Source, ...], now_s: float, expected: Expectations
 ) -> tuple[tuple[Beam, ...], tuple[Transmitter, ...]]:
     """`sources` are the fit's, with their ids. Those that are on in the window's middle are claimed."""
     on = sorted((pair for pair in enumerate(sources) if pair[1].is_on(now_s)), key=lambda pair: pair[1].track)
     return (
-        tuple(_beam(fit, k, each, now_s) for k, each in on if isinstance(each, BeamSource)),
+        tuple(_beam(fit, k, each, now_s, expected) for k, each in on if isinstance(each, BeamSource)),
         tuple(_transmitter(fit, k, each, now_s) for k, each in on if isinstance(each, GroundSource)),
     )

@@ -74,10 +74,13 @@ def trust(fit: Fit) -> Floats:
 def _stale_rows(fit: Fit) -> int:
     readings = fit.problem.readings
     now_s, ends_s = readings.row_s[-1], readings.edges_s[:-1, 1]
-    span_s = min(max(TUNING.span_s, TUNING.span_windows * fit.problem.window_s), TUNING.longest_span_s)
     oldest_s = min((source.on_s for source in fit.sources if source.is_on(now_s)), default=now_s)
-    idle = (ends_s <= oldest_s) & (now_s - ends_s > span_s * TUNING.idle_span_s / TUNING.span_s)
-    return int(np.count_nonzero(idle | (now_s - ends_s > span_s)))
+    idle_s = max(TUNING.idle_span_s, TUNING.idle_windows * fit.problem.window_s)
+    stale = ((ends_s <= oldest_s) & (now_s - ends_s > idle_s)) | (now_s - ends_s > TUNING.span_s)
+    ended_s = sorted(source.off_s for source in fit.sources if source.off_s < now_s - idle_s)
+    if len(ended_s) > TUNING.ended_sources:
+        stale |= ends_s <= ended_s[-TUNING.ended_sources - 1]
+    return int(np.count_nonzero(stale))
 
 
 def shortened(fit: Fit, noise: float) -> tuple[Readings, int]:

@@ -53,23 +53,23 @@ class Judge:
         return True
 
     def postpone(self, name: str, windows: int) -> None:
-        self.waits[name] = self.step + windows, windows
+        step, wait = self.waits[name]
+        self.waits[name] = max(step, self.step + windows), wait
 
     def amend(self, key: int, **notes: float) -> None:
         """Notes something about a source that the objective does not depend on."""
         sources = tuple(replace(each, **notes) if each.key == key else each for each in self.fit.sources)
         self.fit = dataclasses.replace(self.fit, sources=sources)
 
-    def named(self, fit: Fit, indices: list[int]) -> Fit:
-        """The fit with these beams reviewed."""
+    def named(self, fit: Fit, indices: list[int], problem: Problem) -> Fit:
+        """The fit to a problem, with these beams reviewed first."""
         for may_move in (True, False):
-            if not indices:
-                break
             sources = list(fit.sources)
             for index in indices:
                 sources[index] = review(fit, index, self.satellites, self.setting, may_move=may_move)
+            if indices or problem is not fit.problem:
+                fit = solve(problem, Estimate(tuple(sources), fit.calibration, fit.floor))
             indices = [index for index in indices if not _reviewed(sources[index])]
-            fit = solve(fit.problem, Estimate(tuple(sources), fit.calibration, fit.floor))
         return fit
 
     def beams(self, fit: Fit) -> list[int]:
@@ -77,8 +77,8 @@ class Judge:
         beams = (k for k in fit.free if isinstance(fit.sources[k], BeamSource))
         return [k for k in beams if len(fit.free[k][0]) > len(BeamSource.SETTLED)]
 
-    def review_names(self) -> None:
-        """Reviews each beam the less often the older it is, and the surer."""
+    def review_names(self, problem: Problem) -> None:
+        """Reviews each beam the less often the older it is, and the surer; and refits under new priors."""
         due = []
         for index in self.beams(self.fit):
             beam = self.fit.sources[index]
@@ -88,7 +88,7 @@ class Judge:
             every = 1 if age < TUNING.young_windows else TUNING.review_windows[bool(sure)]
             if not beam.reviewed or (beam.is_on(self.now_s) and (self.step + beam.key) % every == 0):
                 due.append(index)
-        self.fit = self.named(self.fit, due)
+        self.fit = self.named(self.fit, due, problem)
 
     def weigh(self, sources: Iterable[Source], margin: float = 0.0) -> Fit:
         """The best fit of these sources, unless it is sure to be worse than the present one by `margin`."""
@@ -101,7 +101,7 @@ class Judge:
         fit = solve(self.problem, start, to_beat=to_beat)
         if fit.score > to_beat:
             return fit
-        return self.named(fit, [k for k in self.beams(fit) if not _reviewed(fit.sources[k])])
+        return self.named(fit, [k for k in self.beams(fit) if not _reviewed(fit.sources[k])], self.problem)
 
     def offer(self, fit: Fit) -> bool:
         self.lag = fit.score - self.fit.score

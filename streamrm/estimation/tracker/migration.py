@@ -1,4 +1,4 @@
-"""Opens the tracker's memory as version 1 of the stored state holds it. Only what carries over is declared."""
+"""Opens the tracker's memory of version 1 of the stored state. Only what carries over is declared."""
 
 import ast
 import math
@@ -167,7 +167,7 @@ def migrated(old: MemoryV1) -> Memory:
         next_key=old.next_key,
         next_track=old.next_label,
         settings=old.settings,
-        stations=old.stations and old.population and _stations(old.stations, old.population),
+        stations=_stations(old.stations, old.population) if old.stations and old.population else None,
         habits=Habits(antenna.pattern),
     )
     if not old.frames:

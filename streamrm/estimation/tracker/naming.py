@@ -59,7 +59,7 @@ class Likelihood(NamedTuple):
         cost = (
             np.linalg.slogdet(widened)[1] - mean @ (self.pull + gradient) - gradient @ after @ gradient
         ) / 2
-        return float(cost), mean + after @ gradient, after
+        return float(cost), mean + after @ gradient, np.asarray(after, np.float64)
 
 
 def _likelihood(
@@ -177,7 +177,7 @@ def from_likely_origins(
     opposite = np.where(across_km @ across_km[best] < 0, cost, np.inf)
     rows = [best, int(opposite.argmin())][: 1 + bool(opposite.min() < cost[best] + TUNING.origin_lag)]
     aims = (replace(beam.aim, origin=tuple(origins.state[row].tolist())) for row in rows)
-    return [beam.recast(readings, aim, beam.pattern, keystone=False) for aim in aims]
+    return [beam.recast(readings, aim, beam.pattern, exactly=False) for aim in aims]
 
 
 def is_odd(source: Source, setting: Setting) -> bool:

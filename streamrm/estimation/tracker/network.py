@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model import receivers
+from streamrm.estimation.model.diffuse import DiffuseSource
 from streamrm.estimation.model.objective import Fit, Problem
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.tuning import DB, TUNING
@@ -32,7 +33,7 @@ class Network:
 
     @property
     def tied(self) -> Floats:
-        return np.isnan(self.known[1]).astype(np.float64)
+        return np.where(np.isnan(self.known[1]), 1.0, 0.0)
 
     def _expected(self, population: Population, calibration: Floats) -> Floats:
         """The belief before a station reports. The further it has proved to be from the rest, the less it
@@ -73,7 +74,9 @@ class Network:
         )
         centre, unknown = np.nan_to_num(self.known), np.isnan(self.known)
         told[3:] -= receivers.times(told, centre)
-        gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], before)
+        gain_spread, floor_spread = before.gain_spread, before.floor_spread
+        if not any(isinstance(source, DiffuseSource) for source in fit.sources):  # it would pass for theirs
+            gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], before)
         self.calibration, noise = fit.calibration, _noise(fit, sound, fit.calibration - centre, before.noise)
         self.population = Population(noise, gain_spread, floor_spread, fit.floor, before.floor_prior)
 
@@ -98,12 +101,32 @@ class Network:
         elapsed_s = float(np.diff(fit.problem.readings.edges_s[[0, rows], 0])[0])
         self.retired = receivers.drifted(self.retired + receivers.from_rows(fit, slice(rows)), elapsed_s)
         spread = max(float(np.sqrt(fit.covariance[-1, -1])), TUNING.floor_memory_db * DB)
-        self.population = replace(self.population, floor_prior=(fit.floor, spread))
+        if spread < TUNING.certain_floor_db * DB and not floor_is_unseen(fit, slice(rows)):
+            self.population = replace(self.population, floor_prior=(fit.floor, spread))
 
     def stored(self) -> Stations:
         shift = (1 - self.tied) * self.population.floor
         calibration, retired = receivers.with_floors_moved(self.calibration, self.retired, -shift)
         return Stations(self.names, calibration, retired, self.health.tobytes(), self.population)
+
+
+def floor_is_unseen(fit: Fit, rows: slice) -> bool:
+    """Whether too few stations read mostly their own floor in these rows for it to be known."""
+    heard = fit.problem.weight[rows] > 0
+    dark = (receivers.floor_mw(fit) > fit.equations.total[rows] / 2) & heard
+    return bool(dark.any(axis=0).sum() < TUNING.dark_share * heard.any(axis=0).sum())
+
+
+def floor_is_uncertain(fit: Fit, hotspot_dbm: float | None) -> bool:
+    """Whether the floor may hold signal. Power that is the same everywhere and always looks just like a
+    floor, so one that would itself be a hotspot is in doubt too. The station table settles it."""
+    if not fit.problem.tied.all():
+        return False
+    loose = fit.covariance[-1, -1] > (TUNING.certain_floor_db * DB) ** 2
+    never_seen = fit.problem.floor_prior[1] > TUNING.certain_floor_db * DB and floor_is_unseen(
+        fit, slice(None)
+    )
+    return bool(loose or never_seen or (hotspot_dbm is not None and fit.floor >= hotspot_dbm * DB))
 
 
 def _spreads(told: Floats, unknown: Bools, before: Population) -> list[float]:
@@ -112,7 +135,8 @@ def _spreads(told: Floats, unknown: Bools, before: Population) -> list[float]:
     They must not be overrated: a fit would then hide the floor under side lobes to escape their price.
     """
     ratios = np.array(np.meshgrid(TUNING.spread_ratios, TUNING.spread_ratios)).reshape(2, -1)
-    spreads = np.maximum(ratios * [[before.gain_spread], [before.floor_spread]], TUNING.least_spread_db * DB)
+    limits = TUNING.least_spread_db * DB, TUNING.most_spread_db * DB
+    spreads = np.clip(ratios * [[before.gain_spread], [before.floor_spread]], *limits)
     gain, floor = np.where(unknown[:, None], spreads[..., None], _TABLE_SPREAD) ** 2
     first, both, second = 1 + gain * told[0], told[1], 1 + floor * told[2]
     determinant = first * second - gain * floor * both**2
@@ -127,6 +151,8 @@ def _spreads(told: Floats, unknown: Bools, before: Population) -> list[float]:
     cost += ((np.log(spreads / guesses) / np.where(spreads < guesses, *TUNING.guess_doubt)) ** 2).sum(
         axis=0
     ) / 2
+    kinship = np.diff(np.log(spreads / guesses), axis=0)[0] / TUNING.kinship_doubt
+    cost += unknown.any(axis=1).all() * kinship**2 / 2
     weights = np.exp(cost.min() - cost)
     return list(np.sqrt(spreads**2 @ weights / weights.sum()).tolist())
 

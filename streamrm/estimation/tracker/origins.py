@@ -85,7 +85,7 @@ def _lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats
 
 def company(found: Floats, listed: Floats) -> Floats:
     """Minus the log of how much likelier each unlisted state is than an even spread of headings makes it.
-    Satellites are launched into a few inclinations, so one that is missing probably flies as listed ones do."""
+    Launches go to a few inclinations, so a missing satellite probably flies as listed ones do."""
     cosines = unit(found[:, 3:6]) @ unit(listed[:, 3:]).T
     concentration = TUNING.heading_spread_rad**-2
     density = np.exp(concentration * (cosines - 1)).mean(axis=1) / i0e(concentration)  # von Mises
@@ -93,7 +93,7 @@ def company(found: Floats, listed: Floats) -> Floats:
 
 
 def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float) -> Origins:
-    """The plainest ways alone: one for each listed satellite."""
+    """The plainest way for each listed satellite."""
     rows, price = _listed(states, ground_axes_km(np.array(beam.aim.centre_km)), 0.0, mask_deg)
     spread = np.zeros((len(rows), kernel.UNKNOWNS))
     spread[:, kernel.SCALE] = scale_spread
@@ -103,7 +103,7 @@ def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spre
 def possible(
     beam: BeamSource, states: Floats, half_s: float, mask_deg: float, motions: list[int], scale_spread: float
 ) -> Origins:
-    """`states` are the satellites' in the middle of the beam's life, which is `half_s` from its two instants."""
+    """`states` are the satellites' in the middle of the beam's life, `half_s` from its two instants."""
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
     rows, price = _listed(states, axes_km, half_s, mask_deg)
     lattice, orbit_spread = _lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)

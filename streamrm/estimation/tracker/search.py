@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.focus import ripple
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.naming import from_likely_origins, is_odd
-from streamrm.estimation.tracker.seeds import bridge, halves, outline, patches
+from streamrm.estimation.tracker.seeds import around, bridge, halves, outline, patches
 
 PLACED = [kind for kind in KINDS if kind is not DiffuseSource]
 _REPORTS_FOR_A_SOURCE = 5
@@ -39,7 +39,7 @@ class Search:
     def __init__(self, problem: Problem, setting: Setting, switch_s: float, judge: Judge) -> None:
         self._problem, self._setting, self._switch_s = problem, setting, switch_s
         self._keyed, self._satellites = judge.keyed, judge.satellites
-        reports = np.count_nonzero(problem.weight)
+        reports = int(np.count_nonzero(problem.weight))
         self._most = min(setting.config.max_beams, max((reports - 2) // _REPORTS_FOR_A_SOURCE, 1))
         self._fits = 0
 
@@ -99,37 +99,35 @@ class Search:
         source = kind.seeded(patch, self._setting)
         return source and replace(self._keyed(source), on_s=self._switch_s)
 
-    def _with(self, fit: Fit, kind: type[Source], patch: Patch, to_beat: float) -> Fit:
-        """The fit with one more source: probed alone, and if that has promise, fitted with the rest."""
-        source = self._seeded(kind, patch)
-        if source is None or sum(isinstance(each, kind) for each in self._on(fit)) >= self._most:
+    def _with(self, fit: Fit, kind: type[Source], starts: list[Patch], to_beat: float) -> Fit:
+        """The fit with one more source: probed alone from each start, and then fitted with the rest."""
+        seeds = [seed for patch in starts if (seed := self._seeded(kind, patch))]
+        if not seeds or sum(isinstance(each, kind) for each in self._on(fit)) >= self._most:
             return fit
-        probed = self._solve(fit, [*fit.sources, source], probe=len(fit.sources))
+        index = len(fit.sources)
+        probed = min((self._solve(fit, [*fit.sources, seed], probe=index) for seed in seeds), key=_score)
         if fit.equations.loss.sum() - probed.equations.loss.sum() < TUNING.probe_gain:
             return fit
-        *others, source = probed.sources
-        starts = [source]
-        if isinstance(source, BeamSource):  # side lobes fall into place only from nearly the right origin
-            starts = [*from_likely_origins(probed, len(others), self._satellites, self._setting)]
-        trials = [[*others, start.loosened(self._setting)] for start in starts]
+        options = [probed.sources[index]]
+        if kind is BeamSource:  # side lobes fall into place only from nearly the right origin
+            options = [*from_likely_origins(probed, index, self._satellites, self._setting)]
+        trials = [(*fit.sources, option.loosened(self._setting)) for option in options]
         if len(trials) > 1:
-            trials = [
-                list(
-                    min((self._solve(probed, each, probe=len(others)) for each in trials), key=_score).sources
-                )
-            ]
+            trials = [min((self._solve(probed, each, probe=index) for each in trials), key=_score).sources]
         return self._solve(probed, trials[0], to_beat)
 
-    def _added(self, fit: Fit, kind: type[Source], to_beat: float = math.inf) -> Fit:
-        found = patches(fit, np.zeros(len(self._problem.tied), bool))
-        return self._with(fit, kind, found[0][0], to_beat) if found else fit
+    def _added(self, fit: Fit, kind: type[Source], to_beat: float = math.inf, *, shaken: bool = False) -> Fit:
+        found = [patch for patch, _ in patches(fit, np.zeros(len(self._problem.tied), bool))[:1]]
+        if found and shaken:
+            found += around(found[0], self._problem.readings.sites.spacing_km)
+        return self._with(fit, kind, found, to_beat)
 
     def _grown(self, fit: Fit) -> Fit:
-        """Adds sources while they pay. Diffuse power would always pay at first, so it is left to an exchange."""
+        """Adds sources while they pay. Diffuse power would always pay at first, so it is only exchanged."""
         barred = np.zeros(len(self._problem.tied), bool)
         while True:
             trials = (
-                (self._with(fit, kind, patch, fit.score), near)
+                (self._with(fit, kind, [patch], fit.score), near)
                 for patch, near in patches(fit, barred)
                 for kind in PLACED
             )
@@ -141,17 +139,24 @@ class Search:
             else:
                 return fit
 
+    def _bare(self, fit: Fit, gone: list[Source]) -> Fit:
+        return solve(
+            self._problem, Estimate(tuple(self._less(fit, gone)), fit.calibration, fit.floor), iterations=0
+        )
+
+    def _replaced(self, fit: Fit, source: Source, kind: type[Source]) -> Fit:
+        """One of its own kind would land where it is, so that starts from all around."""
+        return self._added(self._bare(fit, [source]), kind, fit.score, shaken=isinstance(source, kind))
+
     def _regrown(self, fit: Fit, gone: list[Source], kind: type[Source]) -> Fit:
         """Without some sources, then with one of this kind, and then with whatever more it takes."""
-        estimate = Estimate(tuple(self._less(fit, gone)), fit.calibration, fit.floor)
-        again = self._added(
-            solve(self._problem, estimate, iterations=0), kind, fit.score if len(gone) == 1 else math.inf
-        )
-        return self._grown(again) if len(gone) > 1 and kind is not DiffuseSource else again
+        again = self._added(self._bare(fit, gone), kind, shaken=kind is BeamSource)
+        if kind is not BeamSource and again.score > fit.score + TUNING.naming_allowance * len(gone):
+            return again
+        return again if kind is DiffuseSource else self._grown(again)
 
     def _merged(self, fit: Fit, gone: list[Source], patch: Patch) -> Fit:
-        estimate = Estimate(tuple(self._less(fit, gone)), fit.calibration, fit.floor)
-        return self._with(solve(self._problem, estimate, iterations=0), BeamSource, patch, fit.score)
+        return self._with(self._bare(fit, gone), BeamSource, [patch], fit.score)
 
     def _split(self, fit: Fit, source: Source) -> Fit:
         parts = [
@@ -174,7 +179,6 @@ class Search:
                 trouble[fit.sources[index]] = math.inf
         for each in free:
             trouble[each] += TUNING.trouble_sigmas * 2 * is_odd(each, self._setting)
-        lit = dict(zip(on, (shares > 0.5).sum(axis=1).tolist(), strict=True))
         shares /= np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12
         overlap = {(a, b): float(shares[i] @ shares[j]) for i, a in enumerate(on) for j, b in enumerate(on)}
         pairs = [
@@ -199,41 +203,40 @@ class Search:
             yield ("drop", each.key, len(on)), partial(self._solve, fit, self._less(fit, [each]), fit.score)
         for each in fit.sources:
             if each.off_s == self._switch_s:
-                back = [replace(other, off_s=math.inf) if other is each else other for other in fit.sources]
+                back = [
+                    replace(other, off_s=math.inf, settled=False) if other is each else other
+                    for other in fit.sources
+                ]
                 yield ("revive", each.key, keys), partial(self._solve, fit, back, fit.score)
-        if troubled or len(free) > TUNING.few_sources:
-            kind = BeamSource if any(each.FIELDS for each in free) else DiffuseSource
-            yield ("all", len(free), kind), partial(self._regrown, fit, free, kind)
-        for each in free:
-            if each in troubled or each in doubted or each.key >= self._first_key:
-                for kind in PLACED:
-                    if not isinstance(each, kind) or (
-                        each in troubled and not each.FIELDS and each.key < self._first_key
-                    ):
-                        yield ("exchange", each.key, kind), partial(self._regrown, fit, [each], kind)
-        for each in troubled:
-            if isinstance(each, BeamSource) and len(on) < self._most:
-                yield ("split", each.key), partial(self._split, fit, each)
-        outlines = {
-            each: outline(each, readings)
-            for each in free
-            if each in troubled or each.key >= self._first_key or each in doubted
-        }
+        new = [each for each in free if each.key >= self._first_key]
+        outlines = {each: outline(each, readings) for each in dict.fromkeys([*new, *troubled, *doubted])}
         bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(outlines, 2)]
         for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.regrown_pairs]:
-            if equations.total[0, readings.sites.tree.query(patch.centre_km)[1]] > math.exp(patch.level) / 2:
+            between = readings.sites.tree.query(patch.centre_km)[1]
+            if (
+                equations.total[0, between] > math.exp(patch.level) / 2
+                or overlap[first, second] > TUNING.overlap
+            ):
                 yield ("merge", first.key, second.key), partial(self._merged, fit, [first, second], patch)
-        dear = [
-            (a, b) for a, b in pairs if a in troubled or b in troubled or overlap[a, b] > TUNING.twin_overlap
-        ]
-        for kind, chosen in zip(
-            PLACED, (dear, [pair for pair in dear if max(lit[pair[0]], lit[pair[1]]) < 100][:1]), strict=False
-        ):
-            for first, second in chosen[: TUNING.regrown_pairs]:
+        if any(each.FIELDS for each in free):
+            yield ("all", BeamSource), partial(self._regrown, fit, free, BeamSource)
+        for kind in KINDS:  # several beams at once may be patching one source of another kind
+            if kind is not BeamSource and len(outlines) > 1:
                 yield (
-                    ("regrow", first.key, second.key, kind),
-                    partial(self._regrown, fit, [first, second], kind),
+                    ("all", kind),
+                    partial(self._regrown, fit, free if kind is DiffuseSource else [*outlines], kind),
                 )
+        for each, kind in product(outlines, PLACED):
+            if not isinstance(each, kind) and (each.FIELDS or each in new or each in doubted):
+                yield ("exchange", each.key, kind), partial(self._replaced, fit, each, kind)
+        for each in troubled:
+            if not isinstance(each, DiffuseSource):
+                yield ("again", each.key), partial(self._replaced, fit, each, type(each))
+            if isinstance(each, BeamSource) and len(on) < self._most:
+                yield ("split", each.key), partial(self._split, fit, each)
+        dear = [pair for pair in pairs if {*pair} & {*troubled} or overlap[pair] > TUNING.twin_overlap]
+        for first, second in dear[: TUNING.regrown_pairs]:
+            yield ("regrow", first.key, second.key), partial(self._regrown, fit, [first, second], BeamSource)
 
 
 def _score(fit: Fit) -> float:

@@ -1,5 +1,6 @@
 """Where to start a new source: in unexplained power, or in and about the sources that are there."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -15,7 +16,7 @@ from streamrm.estimation.tracker.focus import patch_sigmas
 
 
 def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple[Patch, Bools]:
-    """The disc about a station in which the excess is mostly over half that height, and who is in or near it."""
+    """The disc about a station where the excess is mostly over half that height, and who is near it."""
     readings, heard = fit.problem.readings, fit.problem.weight[0] > 0
     sites = readings.sites
     distance_km = np.linalg.norm(sites.ecef_km - sites.ecef_km[station], axis=1)
@@ -51,6 +52,16 @@ def patches(fit: Fit, barred: Bools) -> list[tuple[Patch, Bools]]:
         found.append(_patch(fit, excess_mw, station, float(height_mw[station])))
         merit[found[-1][1]] = 0
     return found
+
+
+def around(patch: Patch, spacing_km: float) -> list[Patch]:
+    """Wider patches on four sides of one, since its middle may lie in a gap among the stations."""
+    axes_km, radius_km = ground_axes_km(patch.centre_km)[1:], max(patch.radius_km, spacing_km)
+    wider = dataclasses.replace(patch, radius_km=radius_km / TUNING.split_radius)
+    return [
+        dataclasses.replace(wider, centre_km=patch.centre_km + radius_km * step)
+        for step in (*axes_km, *-axes_km)
+    ]
 
 
 def outline(source: Source, readings: Readings) -> Patch:
@@ -94,6 +105,7 @@ def _beams_like(source: Source, whole: Patch, steps_km: Floats, setting: Setting
 def halves(source: Source, readings: Readings, setting: Setting) -> list[Source]:
     """Two beams along the length of a source."""
     whole = outline(source, readings)
+    assert whole.length_km is not None
     steps_km = TUNING.split_offset * np.outer([-1, 1], whole.length_km)
     return [beam.loosened(setting) for beam in _beams_like(source, whole, steps_km, setting)]
 

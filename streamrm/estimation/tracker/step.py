@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from streamrm.config.feed import FeedConfig
 from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.beam import BeamSource, Satellite
 from streamrm.estimation.model.habits import Habits
+from streamrm.estimation.model.kinds import AnySource
 from streamrm.estimation.model.objective import Estimate
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.solver import solve
@@ -24,10 +26,10 @@ from streamrm.estimation.tracker.history import packed, shortened
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves import MOVES
 from streamrm.estimation.tracker.moves.birth import latest_switch_s
-from streamrm.estimation.tracker.network import Network, admit
+from streamrm.estimation.tracker.network import Network, admit, floor_is_uncertain
 from streamrm.estimation.tracker.origins import heights_km, in_view
 from streamrm.estimation.tracker.state import Memory
-from streamrm.estimation.tracker.unexplained import field_of, floor_is_uncertain
+from streamrm.estimation.tracker.unexplained import field_of
 from streamrm.reports.records import Feed, Window
 from streamrm.sky.geometry import visible
 from streamrm.sky.view import SkyView
@@ -52,7 +54,6 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Me
             for proposal in move(judge):
                 judge.offer(judge.weigh(proposal))
         _learn(judge, network, memory.habits)
-        judge.review_names()
     return _conclude(memory, network, judge)
 
 
@@ -62,9 +63,8 @@ def _learn(judge: Judge, network: Network, habits: Habits) -> None:
     network.learn(fit)
     judge.noise = network.population.noise
     judge.setting = _setting(habits, fit.sources, fit.floor, judge.satellites, config)
-    judge.fit = solve(
-        network.problem(fit.problem.readings, judge.setting.expected.antenna_spread, config.window_s), fit
-    )
+    spread = judge.setting.expected.antenna_spread
+    judge.review_names(network.problem(fit.problem.readings, spread, config.window_s))
 
 
 @cache
@@ -80,9 +80,7 @@ def _usable(memory: Memory | None, window: Window, config: FeedConfig, cold: boo
     if memory is None or cold:
         return Memory(next_track=memory.next_track if memory else 1)
     gap_s = window.middle_ns / NS_PER_S - memory.history.row_s[-1] if memory.history else 0.0
-    continuous = (
-        0 < gap_s <= min(max(TUNING.gap_windows * config.window_s, TUNING.gap_s), TUNING.longest_span_s)
-    )
+    continuous = 0 < gap_s <= min(max(TUNING.gap_windows * config.window_s, TUNING.gap_s), TUNING.span_s)
     return memory if continuous and memory.settings == settings_of(config) else memory.without_tracks()
 
 
@@ -142,6 +140,10 @@ def _judge(
             source = replace(source, errors=np.pad(source.errors[kept], (0, len(network.names) - len(kept))))
         if not source.precision.size:  # it was stored in an earlier format
             source = source.loosened(setting)
+        ended_s = readings.row_s[-1] - source.off_s
+        if ended_s > TUNING.settled_after_s and source.survival > TUNING.settled_survival:
+            source = replace(source, settled=True)
+        source = source.without_steps_before(readings.edges_s[0, 0])
         sources.append(source.advanced(readings) if source.off_s == math.inf else source)
     start = Estimate(tuple(sources), network.calibration, network.population.floor)
     fit = solve(
@@ -158,7 +160,7 @@ def _judge(
 def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, Findings]:
     fit, config = judge.fit, judge.setting.config
     sources, next_track = with_tracks(fit.sources, memory.sources, judge.now_s, memory.next_track)
-    beams, transmitters = claims(fit, sources, judge.now_s)
+    beams, transmitters = claims(fit, sources, judge.now_s, judge.setting.expected)
     population = network.population
     offsets, spreads = (
         fit.calibration - np.nan_to_num(network.known),
@@ -171,6 +173,8 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         network.note(fit, readings),
         replace(memory.habits, pattern=judge.setting.expected.pattern),
     )
+    if habits.pattern != memory.habits.pattern:  # what was learned was of the old pattern's misfit
+        habits = Habits(habits.pattern)
     for source in sources:
         if source.off_s <= readings.edges_s[0, 0] and isinstance(source, BeamSource):
             habits = habits.after(source.signs)
@@ -182,7 +186,7 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         beams=beams,
         transmitters=transmitters,
         field=field,
-        floor_uncertain=floor_is_uncertain(fit),
+        floor_uncertain=floor_is_uncertain(fit, config.hotspot_dbm),
         suspects=health.suspects(network.names, network.health),
         residual_db=round(float(np.sqrt(np.mean(newest**2))) / DB, 3) if len(newest) else None,
         noise_db=round(population.noise / DB, 3),
@@ -195,7 +199,7 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         next_track=next_track,
         settings=settings_of(config),
         history=packed(readings),
-        sources=tuple(source for source in sources if source.off_s > readings.edges_s[0, 0]),
+        sources=tuple(cast(AnySource, each) for each in sources if each.off_s > readings.edges_s[0, 0]),
         waits={name: wait for name, wait in judge.waits.items() if name in judge.asked},
         stations=network.stored(),
         habits=habits,

@@ -20,6 +20,7 @@ from streamrm.estimation.model.objective import Fit, field_cost, field_costs, in
 from streamrm.estimation.model.readings import Readings, Sites
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.tracker.claims import CLAIMED
 from streamrm.estimation.tracker.focus import alike_since
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, to_ecef_m
 
@@ -73,22 +74,24 @@ def _smooth_part(sites: Sites, values: Floats, noise: Floats, *, certain: bool =
         return None
     heard = noise < _UNHEARD
     level = float(values[heard].mean()) if certain else 0.0
-    # A station far from all its neighbours is at fault, not the field.
-    apart = np.abs(values[:, None] - values[sites.nearest[:, 1:7]]).min(axis=1)
-    noise = np.maximum(noise, (apart / 2) ** 2)
+    if not certain:  # a station far from all its neighbours is at fault, not the field
+        apart = np.abs(values[:, None] - values[sites.nearest[:, 1:7]]).min(axis=1)
+        noise = np.maximum(noise, (apart / 2) ** 2)
+    # The spread is near the values' own, so only its neighbours on the grid are tried.
+    excess = np.mean(((values - level) ** 2 - noise)[heard]) if heard.any() else 0.0
+    spreads = np.array(TUNING.field_spreads_db) * DB
+    nearest = spreads[np.argsort(np.abs(spreads - math.sqrt(max(excess, 0))), kind="stable")[:2]]
     options = [
-        _Smooth(level, noise, spread_db * DB, spacings * sites.spacing_km)
-        for spread_db, spacings in product(TUNING.field_spreads_db, TUNING.field_ranges)
+        _Smooth(level, noise, spread, spacings * sites.spacing_km)
+        for spread, spacings in product(nearest.tolist(), TUNING.field_ranges)
     ]
     costs = [field_cost(sites, values - level, *option[1:]) for option in options]
-    rough = min(
-        independent_cost(values, noise + (spread_db * DB) ** 2) for spread_db in (0, *TUNING.field_spreads_db)
-    )
+    rough = min(independent_cost(values, noise + spread**2) for spread in (0, *spreads))
     return options[int(np.argmin(costs))] if certain or min(costs) + TUNING.field_price < rough else None
 
 
 def _excess(fit: Fit, rows: slice) -> tuple[Floats, Floats]:
-    """At each station, the log of the level on the ground over that of the placed sources, and its variance."""
+    """At each station, the log of the level on the ground over the placed sources', and its variance."""
     problem, equations, floor_mw = fit.problem, fit.equations, receivers.floor_mw(fit)
     placed, antennas = np.full(equations.total.shape, math.exp(fit.floor)), np.zeros(equations.total.shape)
     for source in fit.sources:
@@ -124,17 +127,28 @@ def field_of(
     on = [k for k in fit.free if fit.sources[k].is_on(now_s)]
     diffuse = [k for k in on if isinstance(fit.sources[k], DiffuseSource)]
     values, variance = _excess(fit, slice(alike_since(readings, noise, switch_s), None))
-    left = _smooth_part(sites, values, variance, certain=bool(diffuse))
     hidden, hidden_variance = _in_calibration(fit, offsets, spreads)
-    absorbed = _smooth_part(sites, hidden, hidden_variance / 2)
-    if not (left or absorbed or any(fit.sources[k].FIELDS for k in on)):
+    if diffuse:  # the fit cannot part it from the calibration, but the neighbours can
+        left, absorbed = (
+            _smooth_part(sites, values := values + hidden, variance + hidden_variance / 2, certain=True),
+            None,
+        )
+    else:
+        left, absorbed = (
+            _smooth_part(sites, values, variance),
+            _smooth_part(sites, hidden, hidden_variance / 2),
+        )
+    if not (
+        left or absorbed or any(fit.sources[k].FIELDS or not isinstance(fit.sources[k], CLAIMED) for k in on)
+    ):
         return None
     grid = _grid(sites, bbox)
     plain = np.full(len(grid.nodes_m), math.exp(fit.floor))
     shadowed, doubt = plain.copy(), np.zeros(len(plain))
     for index in (k for k in on if k not in diffuse):
         source = fit.sources[index]
-        plain += (power := grid.power(source, now_s))
+        power = grid.power(source, now_s)
+        plain += power * isinstance(source, CLAIMED)
         if source.FIELDS:
             spread_db, range_km = source.FIELDS[int(field_costs(fit, index).argmin())]
             errors, errors_variance = fit.errors(index)
@@ -151,13 +165,3 @@ def field_of(
         mean, variance = grid.krige(hidden, *absorbed[1:])
         excess, doubt = excess + mean - np.quantile(mean, TUNING.dark_share), doubt + variance
     return Field.of(*(each.reshape(grid.side, grid.side) / DB for each in (excess, np.sqrt(doubt))))
-
-
-def floor_is_uncertain(fit: Fit) -> bool:
-    """Whether the floor rests on the sources' model alone, since hardly any station has been seen dark."""
-    problem = fit.problem
-    if not problem.tied.all() or problem.floor_prior[1] <= TUNING.floor_memory_db * DB:
-        return False
-    dark = (receivers.floor_mw(fit) > fit.equations.total / 2) & (problem.weight > 0)
-    seen = dark.any(axis=0).sum() >= TUNING.dark_share * (problem.weight > 0).any(axis=0).sum()
-    return bool(not seen or fit.covariance[-1, -1] > (TUNING.certain_floor_db * DB) ** 2)

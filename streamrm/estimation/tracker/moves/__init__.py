@@ -9,12 +9,14 @@ from streamrm.estimation.model.source import Source
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves.birth import births, second_thoughts
 from streamrm.estimation.tracker.moves.death import covered, deaths
+from streamrm.estimation.tracker.moves.flicker import flickers
 from streamrm.estimation.tracker.moves.reshape import other_patterns
 from streamrm.estimation.tracker.moves.retime import other_times
 from streamrm.estimation.tracker.moves.split import hidden_beams, splits
 
 Move = Callable[[Judge], Iterator[list[Source]]]
 MOVES: tuple[Move, ...] = (
+    flickers,
     births,
     other_patterns,
     second_thoughts,

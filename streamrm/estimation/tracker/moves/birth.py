@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
+from streamrm.estimation.model.objective import Estimate
 from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.focus import focused, surprise
 from streamrm.estimation.tracker.judge import Judge
+from streamrm.estimation.tracker.moves.flicker import jumped
 from streamrm.estimation.tracker.search import Search
 
 
@@ -35,10 +37,10 @@ def searched(
     """The sources after a search of the rows since `switch_s`, in which those born since `since_s` are free.
     One that takes a removed source's place takes its birth too."""
     problem, start = focused(judge.fit, judge.noise, since_s, switch_s)
-    start = type(start)(tuple(sources or start.sources), start.calibration, start.floor)
+    start = Estimate(start.sources if sources is None else tuple(sources), start.calibration, start.floor)
     found = Search(problem, setting or judge.setting, switch_s, judge).run(start).sources
-    before, keys = {each.key: each for each in start.sources}, {each.key for each in found}
-    removed = [each for each in start.sources if each.key not in keys]
+    before, keys = {each.key for each in start.sources}, {each.key for each in found}
+    removed = [each for each in judge.fit.sources if each.key not in keys]
     row, proposal = problem.readings, []
     for source in found:
         if source.key not in before and removed:
@@ -72,23 +74,24 @@ def births(judge: Judge) -> Iterator[list[Source]]:
         before, sigmas = judge.fit, surprise(judge.fit)
         sigmas[starts_s < min(latest_switch_s(judge), starts_s[-1])] = 0
         # The newest row alone cannot score more than its clipped residuals, so it has the first claim.
-        row = -1 if sigmas[-1] > 1.5 * TUNING.surprise_sigmas else int(sigmas.argmax())
+        row = -1 if sigmas[-1] > TUNING.shock_sigmas else int(sigmas.argmax())
         if (judge.cold and not attempt) or sigmas[row] > TUNING.surprise_sigmas:
             yield from _proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
+            yield from jumped(before) if not attempt else ()
         if judge.fit is before:
             return
 
 
 def second_thoughts(judge: Judge) -> Iterator[list[Source]]:
-    """Searches again for what began at each recent switch, at ever longer intervals."""
-    readings, switch_s = judge.problem.readings, latest_switch_s(judge)
-    first_s = float(readings.edges_s[0, 0])
-    if switch_s >= readings.edges_s[-1, 0]:
+    """Searches again, ever less often: for what began at the latest switch, and for all that is on."""
+    edges_s, switch_s = judge.problem.readings.edges_s, latest_switch_s(judge)
+    oldest_s = min([switch_s, *(each.on_s for each in judge.live())])
+    if switch_s >= edges_s[-1, 0]:
         return
-    if judge.due(f"search {switch_s > first_s and switch_s}"):
-        oldest_s = min((each.on_s for each in judge.live()), default=switch_s)
-        yield from _proposals(judge, switch_s if switch_s > first_s else min(oldest_s, first_s), switch_s)
-    elif (oldest_s := min((each.on_s for each in judge.live()), default=switch_s)) < switch_s and judge.due(
-        f"all {switch_s}"
-    ):
+    if switch_s == edges_s[0, 0]:  # nothing has switched within the history
+        if judge.due("search"):
+            yield from _proposals(judge, oldest_s, switch_s)
+    elif judge.due(f"search {switch_s}"):
+        yield from _proposals(judge, switch_s, switch_s)
+    elif oldest_s < switch_s and judge.due(f"search all {switch_s}"):
         yield from _proposals(judge, oldest_s, switch_s)

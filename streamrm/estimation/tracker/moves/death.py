@@ -40,6 +40,7 @@ def covered(judge: Judge) -> Iterator[list[Source]]:
                 for each, share in zip(born, shares, strict=True)
                 if share > TUNING.overlap
             }
-            changed[source] = replace(source, off_s=switch_s if source.off_s == math.inf else math.inf)
+            off_s = switch_s if source.off_s == math.inf else math.inf
+            changed[source] = replace(source.loosened(judge.setting), off_s=off_s, settled=False)
             yield [changed.get(each, each) for each in fit.sources]
             judge.amend(key, survival=abs(judge.lag))

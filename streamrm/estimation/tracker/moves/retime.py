@@ -28,7 +28,7 @@ def _savings(fit: Fit, source: Source, widened: Source) -> Floats:
 def _instants(fit: Fit, savings: Floats) -> tuple[Floats, Floats, Floats]:
     """The times at which a source could switch, the savings before each, and the price of each."""
     readings = fit.problem.readings
-    times_s = [readings.edges_s[:, 0], [math.inf]]
+    times_s = [np.append(readings.edges_s[:, 0], math.inf)]
     before = [np.append(0, savings.sum(axis=1).cumsum())]
     for row in np.flatnonzero(np.diff(readings.edges_s)[:, 0] < 1.5 * fit.problem.window_s)[
         -TUNING.unmerged_rows :
@@ -55,7 +55,7 @@ def _retimed(fit: Fit, source: Source) -> Source | None:
         return None
     if starts.max() > ends.max():
         return replace(source, on_s=float(times_s[starts.argmax()]))
-    return replace(source, off_s=float(times_s[ends.argmax()]))
+    return replace(source, off_s=float(times_s[ends.argmax()]), settled=False)
 
 
 def other_times(judge: Judge) -> Iterator[list[Source]]:

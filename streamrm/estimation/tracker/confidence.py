@@ -1,0 +1,48 @@
+"""From a beam's evidence to a probability that holds.
+
+Naming takes the other sources for granted. Where one is missing, the beam is fitted to a blend, and some
+innocent satellite may give just that. How often this happens was measured on simulated scenes, and a logistic
+model of it caps the probability of the name.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.habits import Expectations
+from streamrm.estimation.model.objective import Fit, support
+from streamrm.estimation.model.tuning import TUNING
+
+
+def existence(fit: Fit, index: int) -> float:
+    """That a source is there, and has not ended under a later one."""
+    evidence, alive = (
+        support(fit, index),
+        float(expit(fit.sources[index].survival / TUNING.survival_temperature)),
+    )
+    return TUNING.most_probability * alive * evidence / (evidence + TUNING.faint_evidence)
+
+
+def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dict[str, float]:
+    """What tells a sound name from one that only fits."""
+    assert beam.name
+    doubt, shares = max(1 - beam.name.probability, TUNING.least_doubt), expected.shares(beam.signs)
+    most = TUNING.most_trait_evidence
+    # Evidence for a trait is a warning as far as the feed's other beams lack it.
+    odd = {
+        trait: float(np.clip(beam.signs.traits.get(trait, 0), -most, most)) * (1 - shares[trait])
+        for trait in ("elliptical", "unlisted")
+    }
+    return {
+        "constant": 1.0,
+        "lead": math.log1p(-math.log(doubt)),
+        "support": math.log(support(fit, index)),
+    } | odd
+
+
+def soundness(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> float:
+    """The most that the beam's likeliest name may claim."""
+    values = signs(fit, index, beam, expected)
+    return float(expit(sum(weight * values[name] for name, weight in TUNING.soundness_weights)))
