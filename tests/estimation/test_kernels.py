@@ -16,6 +16,7 @@ from streamrm.estimation.kernels.kriging import correlations, krige
 from streamrm.estimation.kernels.normal_equations import station_steps
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast
+from streamrm.estimation.model.habits import Habits
 from streamrm.estimation.model.objective import Estimate, Problem
 from streamrm.estimation.model.patterns import PATTERNS, Layout
 from streamrm.estimation.model.power import beam_power_mw, transmitter_power_mw
@@ -87,7 +88,7 @@ def fit_as_it_stands(readings, sources, calibration):
 
 def published(source, readings, time_s):
     fit = fit_as_it_stands(readings, (source,), np.zeros((2, readings.level.shape[1])))
-    beams, transmitters = claims(fit, fit.sources, time_s)
+    beams, transmitters = claims(fit, fit.sources, time_s, Habits().expectations([]))
     return (*beams, *transmitters)[0]
 
 

@@ -285,6 +285,11 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
     def advanced(self, readings: Readings) -> Self:
         return self.at(float(self.instants_s(readings).mean()))
 
+    def recentred(self) -> Self:
+        seen_aslant = any(self.aim.origin[3:])  # from straight above, the offsets are nearly distances
+        far = math.hypot(*self.values[CENTRE]) > TUNING.recentre_km
+        return self.at(self.at_s) if seen_aslant and far else self
+
     def recast(self, readings: Readings, aim: Aim, pattern: str, *, exactly: bool = True) -> Self:
         """Nearly the same footprint, from another origin or of another pattern. Its prior is out of date.
         If not `exactly`, it takes the new origin's perspective, axes and rates."""

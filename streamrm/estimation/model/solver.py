@@ -212,7 +212,12 @@ def solve(
             step, fall = system.step(best, *reduced)
         else:
             length *= _BACKTRACK
-    return system.fit(best, *reduced)
+    fit = system.fit(best, *reduced)
+    recentred = tuple(source.recentred() for source in fit.sources)
+    if not iterations or all(new is old for new, old in zip(recentred, fit.sources, strict=True)):
+        return fit
+    start = Estimate(recentred, fit.calibration, fit.floor)
+    return solve(problem, start, iterations=iterations // 2, to_beat=to_beat, probe=probe)
 
 
 def screen(fit: Fit, templates: list[Source]) -> tuple[Floats, Floats]:

@@ -101,6 +101,10 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         """The same source, in the terms that suit these readings best."""
         return self
 
+    def recentred(self) -> Self:
+        """The same source, counted from where it is if a fit has taken it too far for its terms to hold."""
+        return self
+
     def loosened(self, setting: Setting) -> Self:
         """Under the prior of a source of which nothing is known."""
         return self
@@ -129,8 +133,8 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         return float(self.values[0]) + sum(jump for _, jump in self.steps)
 
     def without_steps_before(self, time_s: float) -> Self:
-        values, steps = self.values.copy(), tuple(step for step in self.steps if step[0] > time_s)
-        values[0] += sum(step[1] for step in self.steps if step[0] <= time_s)
+        values, steps = self.values.copy(), tuple((at_s, jump) for at_s, jump in self.steps if at_s > time_s)
+        values[0] += sum(jump for at_s, jump in self.steps if at_s <= time_s)
         return self if steps == self.steps else replace(self, values=values, steps=steps)
 
     def power(self, readings: Readings, *, with_errors: bool = True) -> Floats:

@@ -86,6 +86,7 @@ class Tuning:
 
     # Beams.
     peak_over_floor_db: tuple[float, float] = (15.0, 10.0)  # mean and spread, as in the pairs below
+    recentre_km: float = 12.0  # a centre is counted in the pattern's offsets, which are distances only nearby
     nameless_scale: float = 0.6  # spreads of a footprint's form, over all the origins in view
     nameless_ellipse: float = 0.25
     nameless_keystone: float = 0.3

@@ -18,6 +18,7 @@ from streamrm.estimation.tracker.naming import review
 @dataclass
 class Judge:
     fit: Fit
+    predicted: Estimate  # as it was remembered, before the newest window could pull it
     setting: Setting
     satellites: list[Satellite]
     noise: float

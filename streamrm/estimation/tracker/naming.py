@@ -291,7 +291,7 @@ def review(
     kept = np.eye(len(slack)) - slack_covariance @ form.information  # of an origin's form, in the posterior
     eased = Likelihood(form.information @ kept, kept.T @ form.pull)
     weighed = _weigh(beam, eased, motions, instants_s, satellites, setting)
-    beam = replace(beam, name=_name(weighed, satellites))
+    beam = replace(beam, name=(name := _name(weighed, satellites)))
     if may_move and (aim := _better_aim(beam, weighed, float(instants_s.mean()))):
         return beam.recast(readings, aim, beam.pattern).loosened(setting)
 
@@ -300,6 +300,8 @@ def review(
     centre, spread = _moments(
         weights / weights.sum(), weighed.verdicts.form[likely], roots @ roots.swapaxes(1, 2)
     )
+    if not name.swept:  # halfway between held and swept is a speed that no beam has
+        centre[-2:] = -np.array(beam.aim.velocity_km_s)
     cost = slack_cost - float(np.logaddexp.reduce(-weighed.cost))
     after = kept @ centre + slack_mean, kept @ spread @ kept.T + slack_covariance
     mean, precision, traits = beam.mean.copy(), beam.precision.copy(), dict(weighed.traits)

@@ -153,7 +153,15 @@ def _judge(
     )
     noise, cold = network.population.noise, memory.history is None
     return Judge(
-        fit, setting, satellites, noise, memory.steps + 1, memory.next_key, dict(memory.waits), cold=cold
+        fit,
+        start,
+        setting,
+        satellites,
+        noise,
+        memory.steps + 1,
+        memory.next_key,
+        dict(memory.waits),
+        cold=cold,
     )
 
 

@@ -77,7 +77,7 @@ def births(judge: Judge) -> Iterator[list[Source]]:
         row = -1 if sigmas[-1] > TUNING.shock_sigmas else int(sigmas.argmax())
         if (judge.cold and not attempt) or sigmas[row] > TUNING.surprise_sigmas:
             yield from _proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
-            yield from jumped(before) if not attempt else ()
+            yield from jumped(judge) if not attempt else ()
         if judge.fit is before:
             return
 

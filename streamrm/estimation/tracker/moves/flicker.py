@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
-from streamrm.estimation.model.objective import Fit
+from streamrm.estimation.model.solver import solve
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.tracker.judge import Judge
@@ -14,8 +14,9 @@ from streamrm.estimation.tracker.judge import Judge
 _ITERATIONS = 4
 
 
-def jumped(fit: Fit) -> Iterator[list[Source]]:
-    """The sources with the jumps that the newest row asks for, if any would pay."""
+def jumped(judge: Judge) -> Iterator[list[Source]]:
+    """The remembered sources with the jumps that the newest row asks for, if any would pay."""
+    fit = solve(judge.problem, judge.predicted, iterations=0)
     readings, equations, weight = fit.problem.readings, fit.equations, fit.problem.weight[-1]
     start_s = float(readings.edges_s[-1, 0])
     on = [each for each in fit.sources if each.on_s < start_s and each.off_s == math.inf]
@@ -47,4 +48,4 @@ def jumped(fit: Fit) -> Iterator[list[Source]]:
 def flickers(judge: Judge) -> Iterator[list[Source]]:
     """Where levels have jumped before, that is the first guess. Elsewhere it competes with a search."""
     if any(each.steps for each in judge.live()):
-        yield from jumped(judge.fit)
+        yield from jumped(judge)
