@@ -31,7 +31,9 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-def _from_array(array: object) -> tuple[str, tuple[int, ...], bytes]:
+def _from_array(array: object) -> object:
+    if isinstance(array, np.generic):
+        return array.item()
     if not isinstance(array, np.ndarray):
         raise NotImplementedError(f"a state cannot hold a {type(array).__name__}")
     return array.dtype.str, array.shape, array.tobytes()

@@ -144,7 +144,7 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
             rows, power = readings.rows_of(self.on_s, self.off_s), np.zeros(readings.level.shape)
             if rows.start < rows.stop:
                 local = (self.basis(readings.row_s[rows]).T * self.values) @ self.by_column()
-                out = np.empty((*local.shape, power.shape[1]))
+                out = np.empty((*local.shape, readings.level.shape[1]))
                 self.columns(readings, rows, self.lit(readings, rows))(local, out)
                 power[rows] = out[:, 0]
             readings.cache[key] = self, power  # keeps the source, so that no other can take its id

@@ -13,7 +13,7 @@ class Tuning:
     unmerged_rows: int = 3  # the newest stay apart, so that a switch noticed late can still be placed
     span_s: float = 120.0  # over which an orbit can be extended by a great circle
     idle_span_s: float = 15.0  # for rows that no live source lit, which only calibrate: the longer of these
-    idle_windows: int = 3
+    idle_windows: int = 3  # and this many windows
     ended_sources: int = 4  # the most that are kept after that time, since each costs time
     # mean chi-square of a merge over the noise's own; beyond it a row is retired
     most_merge_loss: float = 0.6
@@ -33,9 +33,9 @@ class Tuning:
     # by which a window may change them
     spread_ratios: tuple[float, ...] = (0.3, 0.6, 0.88, 1.0, 1.14, 1.4, 2.0)
     kinship_doubt: float = 0.7  # of the log of their ratio: who calibrates gains mostly calibrates floors
-    least_spread_db: float = 0.02
-    most_spread_db: float = 10.0
-    least_noise_db: float = 0.1
+    least_spread_db: float = 0.02  # a feed may be calibrated almost exactly
+    most_spread_db: float = 10.0  # keeps an unseen floor's spread from running away
+    least_noise_db: float = 0.1  # readings are rounded, and the model is not exact
     table_spread_db: float = 0.1  # of a gain or floor that the station table gives
     guess_weight: float = 3.0  # readings' worth of trust in the last estimate of the noise
     first_rounds: int = 3  # of search and learning in a feed's first window
@@ -46,26 +46,26 @@ class Tuning:
     floor_memory_db: float = 0.25  # how firmly the common floor is held to its past, as temperature moves it
     forget_windows: int = 600  # of silence, for a station that is not in the table
     antenna_spreads_db: tuple[float, ...] = (0.0, 0.35, 0.6, 0.9, 1.3, 1.8, 2.5)  # with direction of arrival
-    antenna_prices: tuple[float, ...] = (1.0, 1.0, 0.5, 0.0, 0.0, 1.0, 3.0)
+    antenna_prices: tuple[float, ...] = (1.0, 1.0, 0.5, 0.0, 0.0, 1.0, 3.0)  # before any beam: about 1 dB
 
     # Station health.
     stuck_odds: float = 14.0  # against a run of equal readings being chance
-    least_repeat_rate: float = 0.05
-    silent_windows: int = 10
+    least_repeat_rate: float = 0.05  # the chance of a repeat is never taken as less
+    silent_windows: int = 10  # a station is silent after the longer of these two
     silent_gaps: float = 8.0  # of the station's usual interval
     habit_reports: int = 50  # over which its usual interval and share of repeats are averaged
     burst_db: float = 6.0  # a burst is over both of these
     burst_sigmas: float = 5.0
     burst_memory: float = 0.997  # for each report
-    bursts_to_flag: float = 2.5
+    bursts_to_flag: float = 2.5  # so three recent ones do, and a stray pair does not
     most_bursts: float = 6.0  # so that a mended station is soon forgiven
     jump_reports: int = 10  # in a row, each this far out on one side, show a repair or a new fault
     jump_sigmas: float = 2.5
     astray_db: float = 6.0  # a hot or deaf station is beyond both of these
     astray_sigmas: tuple[float, float] = (3.6, 4.1)  # in the dark, and under a signal
     astray_release: float = 0.85  # of that limit, so that a flag does not flap
-    astray_reports: int = 3
-    doubted_weight: float = 0.25
+    astray_reports: int = 3  # before it may be flagged
+    doubted_weight: float = 0.25  # of such a station, or a bursty one: it still tells something
 
     # Sources in general.
     switch_price: float = 2.7  # of an instant at which something starts or stops: one window in fifteen
@@ -76,11 +76,11 @@ class Tuning:
     step_prices: tuple[float, ...] = (9.0, 5.0, 3.0)
     flicker_db: float = 2.5  # the spread of such a jump
     handover_rebate: float = 5.0  # a successor's place is no surprise
-    handover_km: float = 12.0
+    handover_km: float = 12.0  # within about this of the spot
     place_spread_km: float = 100.0  # only keeps a step in check: the prior of place is even over the network
     among_stations: float = 1.3  # station spacings from the nearest one, beyond which a place is outside
     outside_price: float = 3.0  # for each further spacing: side lobes from outside can patch almost anything
-    most_outside_price: float = 12.0
+    most_outside_price: float = 12.0  # a real beam may lie there
     settled_survival: float = 8.0  # the evidence for its death that this needs
     settled_after_s: float = 4.0  # from its death, after which a source keeps its form
 
@@ -98,37 +98,39 @@ class Tuning:
     slack_turn_rad: float = 0.01
     slack_rate_per_s: float = 8e-5
     slack_speed_km_s: float = 0.01
-    slack_sweep_km_s: float = 0.08
+    slack_sweep_km_s: float = 0.08  # more, for a swept centre on the flattened Earth
     ellipse_spread: float = 0.11  # of an elliptical beam's stretch and shear: 0.2 is 1.5 to 1
     twist_rad_s: float = 0.003  # its axes may be carried along in more than one way
     yaw_rad: float = 0.5  # and an array need not face north
     taper: tuple[float, float] = (0.4, 0.3)  # of a beam that is not a textbook's
-    side_lobes: tuple[float, float] = (0.001, 0.002)
+    side_lobes: tuple[float, float] = (0.001, 0.002)  # the skirt's height over the peak
     probe_taper: float = 0.6  # with `probe_side_lobes`, a profile without nulls for a first fit to stick in
     probe_side_lobes: float = 0.006
     drift_db_s: float = 0.15  # of the peak of a beam whose power varies
-    drift_db_s2: float = 0.006
+    drift_db_s2: float = 0.006  # and its curvature
     exact_share: float = 0.03  # of a trait's spread, that is left to a beam without the trait
     width_slack: float = 0.06  # of the log of the width, beyond `width_deg`
     below_mask_price_deg: float = 0.7  # the mask holds somewhere in a footprint, not always at its centre
-    most_below_mask_deg: float = 8.0
+    most_below_mask_deg: float = 8.0  # a satellite further below is not weighed
     unlisted_height_share: float = 0.2  # spread of an unlisted satellite's height, about the listed ones'
     heading_spread_rad: float = 0.15  # and of its heading, about one of theirs
     stray_share: float = 0.3  # of unlisted satellites, that fly in any other direction
-    origin_steps: int = 8
+    origin_steps: int = 8  # of Gauss-Newton, for each origin
     origin_stride: float = 1.2  # standard deviations
     origin_lag: float = 15.0  # an origin further behind the best is not fitted to the end
     same_origin_km: float = 60.0  # nearer than both of these, two origins bend a footprint alike
     same_origin_km_s: float = 0.7
-    same_veer_rad_s: float = 4e-4
+    same_veer_rad_s: float = 4e-4  # and nearer than this, a swept centre curves alike
     origin_inertia: float = 4.0  # how much likelier another origin must be for a beam to be recast from it
     prior_steadying: float = 0.25  # of the likelihood's precision, in matching a prior's mean
+    slowest_sweep_km_s: float = 4.0  # over the ground, of a beam that is fixed to a low satellite
+    ruled_out_sigmas: float = 6.0  # of its velocity, for a kind of motion not to be weighed
     young_windows: int = 7  # in which a beam is reviewed every time
     review_windows: tuple[int, int] = (2, 4)  # between later reviews, if it is in doubt and if it is settled
-    settled_probability: float = 0.99
+    settled_probability: float = 0.99  # of its name, or of its being unlisted
     probe_temperature: float = 3.0  # divides the evidence of a probe, whose profile is wrong
     temperature: float = 1.3  # divides the evidence for a name, which takes the other sources for granted
-    most_probability: float = 0.995
+    most_probability: float = 0.995  # the model itself may be wrong
     least_doubt: float = 1e-6  # of a name, beyond which a lead says no more
     # Log odds that a name is sound, for each of its signs: from `python -m benchmarks.tracking.confidence`.
     soundness_weights: tuple[tuple[str, float], ...] = (
@@ -156,43 +158,44 @@ class Tuning:
     # Ground transmitters and diffuse power.
     transmitter_price: float = 3.0  # they are rarer than beams
     reference_km: float = 30.0  # at which a transmitter's level is fitted, to part it from the exponent
-    transmitter_over_floor_db: tuple[float, float] = (12.0, 10.0)
+    transmitter_over_floor_db: tuple[float, float] = (12.0, 10.0)  # at that distance
     exponent: tuple[float, float] = (2.9, 0.55)  # free space gives 2, and rough ground 4
     core_km: float = 3.0  # its height, and all that stations cannot resolve
-    shadowing_db: float = 3.0
+    shadowing_db: float = 3.0  # typical of terrain over tens of km
     shadowing: tuple[tuple[float, float], ...] = ((3.0, 35.0), (3.0, 90.0))  # spread in dB and range in km
     # of its place's covariance, since the fit takes shadowing as independent
     shadowing_inflation: float = 4.5
-    diffuse_price: float = 10.0
-    diffuse_over_floor_db: tuple[float, float] = (8.0, 10.0)
-    diffuse_spread_db: float = 5.0
+    diffuse_price: float = 10.0  # it can explain anything, so it must be needed
+    diffuse_over_floor_db: tuple[float, float] = (8.0, 10.0)  # its typical level
+    diffuse_spread_db: float = 5.0  # as under many small beams
     diffuse: tuple[tuple[float, float], ...] = ((5.0, 30.0), (5.0, 60.0), (5.0, 150.0), (1.0, 150.0))
     nugget_db: float = 0.7  # of either, that no neighbour shares
-    kriging_neighbours: int = 10
+    kriging_neighbours: int = 10  # more hardly change the result
 
     # The map's field.
-    field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 4.5, 7.0)
+    field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 4.5, 7.0)  # those that are tried
     field_ranges: tuple[float, ...] = (1.0, 1.4, 2.0, 3.0, 5.0)  # in station spacings
+    field_sigmas: float = 3.0  # of the likeness of neighbours' residuals, for a field to be looked for
     field_price: float = 10.0  # of there being one that no source accounts for
     field_nodes: float = 2.5  # along a side of its grid, for each station along it
-    field_sides: tuple[int, int] = (16, 96)
+    field_sides: tuple[int, int] = (16, 96)  # the fewest and the most: they bound an update's size
     dark_share: float = 0.1  # of the stations, that must read mostly their floor for that to be known
-    certain_floor_db: float = 1.0
+    certain_floor_db: float = 1.0  # and the most error that it may have
 
     # The solver.
-    iterations: int = 12
+    iterations: int = 12  # most fits need three or four
     first_iterations: int = 2  # for the remembered sources on a new window, which may hold a switch
     tolerance: float = 0.3  # of the predicted fall
     hope: float = 5.0  # a fit goes on while this many times that fall would make it the best
-    damping: float = 1e-4
-    longest_station_step: float = 1.2
+    damping: float = 1e-4  # of the diagonal, where rounding has spoilt the Hessian
+    longest_station_step: float = 1.2  # in natural logarithms: beyond it a step is not linear
     least_gain: float = 0.5  # for a proposal to be taken, so that none goes back and forth
 
     # The search.
     model_slack_db: float = 0.15  # of the sources that a search holds still
     alike_loss: float = 2.5  # mean chi-square between rows that a search may merge
     patch_stations: tuple[int, ...] = (4, 10, 24)  # sizes of the patches in which residuals are summed
-    patch_clip_sigmas: float = 4.0
+    patch_clip_sigmas: float = 4.0  # so that one station makes no patch
     seed_sigmas: float = 2.8  # a patch this high is worth a fit
     surprise_sigmas: float = 4.2  # and one this far out, a search
     shock_sigmas: float = 6.3  # in the newest row, for the search to start there whatever older rows show
@@ -200,8 +203,11 @@ class Tuning:
     probe_gain: float = 4.0  # the least fall in misfit for a probe to be fitted with the rest
     searches: int = 3  # the most in one window, while each changes something and a surprise remains
     trouble_sigmas: float = 1.5  # of the likeness of residuals under a source, for dearer exchanges
+    odd_sigmas: float = 3.0  # what being odd for its feed adds to that
+    covered_overlap: float = 0.2  # with a free source, for one that is held still to be tried as ended
+    reports_for_a_source: int = 5  # a window with fewer cannot bear one more
     twin_overlap: float = 0.7  # two sources this alike may be sharing one
-    regrown_pairs: int = 3
+    regrown_pairs: int = 3  # and merged ones, at most, for each state of a search
     search_fits: int = 60  # the most that one search may make
     naming_allowance: float = 10.0  # about the most that a name takes off a nameless beam's price
     longest_wait: int = 16  # windows between tries of a move that keeps being refused
@@ -219,7 +225,7 @@ class Tuning:
     odd_pattern_wait: int = 24  # and while they are not
     ring_places: int = 6  # about a beam, that are screened for a hidden one
     ring_radius: float = 0.9  # of its own
-    hidden_sigmas: float = 2.5
+    hidden_sigmas: float = 2.5  # of the score test, for one to be fitted
     hidden_shares: tuple[float, float] = (0.1, 0.6)  # of its peak, between which a hidden beam starts
     # the correlation of two sources' shares of the power, for them to be regrown together
     overlap: float = 0.1

@@ -40,8 +40,6 @@ _SLACK = np.array(
 _WILD_SCALE = 10.0  # a fit from a singular origin has run away
 _OF_FORM = ("unlisted", "elliptical", "tapered", "drifting")
 _RIVALS, _LEAST_RIVAL = 5, 0.005
-_SLOWEST_SWEEP_KM_S = 4.0  # over the ground, of a beam that is fixed to a low satellite
-_RULED_OUT_SIGMAS = 6.0
 _MOST_LOG_ODDS = 30.0
 _LEAST_INFORMATION = 1e-9
 
@@ -108,8 +106,10 @@ def _motions(beam: BeamSource, form: Likelihood) -> list[int]:
     nameless[-2:] = -reference_km_s
     _, mean, covariance = form.update(nameless, np.diag(parameter.NAMELESS**2))
     speed_km_s, covariance = float(np.linalg.norm(mean[-2:] + reference_km_s)), covariance[-2:, -2:]
-    doubt_km_s = _RULED_OUT_SIGMAS * math.sqrt(np.linalg.eigvalsh(covariance)[-1])
-    swept = [kernel.NORTH_FIXED, kernel.FLIGHT_FIXED] * (speed_km_s + doubt_km_s / 2 > _SLOWEST_SWEEP_KM_S)
+    doubt_km_s = TUNING.ruled_out_sigmas * math.sqrt(np.linalg.eigvalsh(covariance)[-1])
+    swept = [kernel.NORTH_FIXED, kernel.FLIGHT_FIXED] * (
+        speed_km_s + doubt_km_s / 2 > TUNING.slowest_sweep_km_s
+    )
     return [kernel.HELD] * (speed_km_s < doubt_km_s + 1 or not swept) + swept
 
 

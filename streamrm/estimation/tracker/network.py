@@ -187,7 +187,7 @@ def _known(names: tuple[str, ...], feed: Feed) -> tuple[Floats, Floats]:
 
 
 def _first_stations(window: Window) -> Stations:
-    floor = float(np.quantile(window.rss_dbm, 0.1)) * DB
+    floor = float(np.quantile(window.rss_dbm, TUNING.dark_share)) * DB
     spreads = (TUNING.first_noise_db, TUNING.first_gain_spread_db, TUNING.first_floor_spread_db)
     noise, gain_spread, floor_spread = (spread_db * DB for spread_db in spreads)
     under, spread = np.array(TUNING.unseen_floor_db) * DB

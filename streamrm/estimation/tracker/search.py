@@ -12,17 +12,16 @@ from streamrm.arrays import Floats
 from streamrm.estimation.model.beam import BeamSource
 from streamrm.estimation.model.diffuse import DiffuseSource
 from streamrm.estimation.model.kinds import KINDS
-from streamrm.estimation.model.objective import Estimate, Fit, Problem, support
+from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.solver import solve
 from streamrm.estimation.model.source import Patch, Setting, Source
 from streamrm.estimation.model.tuning import TUNING
-from streamrm.estimation.tracker.focus import ripple
+from streamrm.estimation.tracker.diagnosis import Diagnosis
 from streamrm.estimation.tracker.judge import Judge
-from streamrm.estimation.tracker.naming import from_likely_origins, is_odd
+from streamrm.estimation.tracker.naming import from_likely_origins
 from streamrm.estimation.tracker.seeds import around, bridge, halves, outline, patches
 
 PLACED = [kind for kind in KINDS if kind is not DiffuseSource]
-_REPORTS_FOR_A_SOURCE = 5
 Exchange = tuple[tuple[object, ...], Callable[[], Fit]]  # a name, so that it is tried once, and the trial
 
 
@@ -40,8 +39,8 @@ class Search:
         self._problem, self._setting, self._switch_s = problem, setting, switch_s
         self._keyed, self._satellites = judge.keyed, judge.satellites
         reports = int(np.count_nonzero(problem.weight))
-        self._most = min(setting.config.max_beams, max((reports - 2) // _REPORTS_FOR_A_SOURCE, 1))
-        self._fits = 0
+        self._most = min(setting.config.max_beams, max((reports - 2) // TUNING.reports_for_a_source, 1))
+        self._fits = self._first_key = 0
 
     def run(self, start: Estimate) -> Fit:
         free = [len(self._problem.free(source)) > 0 for source in start.sources]
@@ -166,76 +165,63 @@ class Search:
         return self._solve(fit, [*self._less(fit, [source]), *parts], fit.score) if parts else fit
 
     def _exchanges(self, fit: Fit) -> Iterator[Exchange]:
-        """Cheapest and likeliest first. The dear ones are tried only where the residuals ask for them."""
-        on, free, readings = self._on(fit), [fit.sources[k] for k in fit.free], self._problem.readings
-        if not free:
+        """Cheapest and likeliest first. The dear ones are tried only where the diagnosis asks for them."""
+        if not fit.free:
             return
-        keys, equations = tuple(source.key for source in on), fit.equations
-        shares = np.array([each.power(readings)[0] for each in on]) / equations.total[0]
-        sigmas = equations.residual[0] * np.sqrt(self._problem.weight[0])
-        trouble = dict(zip(on, ripple(readings.sites, sigmas, shares).tolist(), strict=True))
-        for index in fit.free:  # its errors can take up any misfit, so only a rival shows it
-            if fit.sources[index].FIELDS:
-                trouble[fit.sources[index]] = math.inf
-        for each in free:
-            trouble[each] += TUNING.trouble_sigmas * 2 * is_odd(each, self._setting)
-        shares /= np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12
-        overlap = {(a, b): float(shares[i] @ shares[j]) for i, a in enumerate(on) for j, b in enumerate(on)}
-        pairs = [
-            (a, b)
-            for a in free
-            for b in on
-            if (b not in free or b.key < a.key) and overlap[a, b] > TUNING.overlap
-        ]
-        pairs.sort(key=lambda pair: -overlap[pair])
-        troubled = sorted(
-            (each for each in free if trouble[each] > TUNING.trouble_sigmas), key=lambda each: -trouble[each]
-        )
+        found = Diagnosis(fit, self._setting)
+        new = [each for each in found.free if each.key >= self._first_key]
+        suspects = list(dict.fromkeys([*new, *found.troubled, *found.doubted]))
+        yield from self._drops_and_revivals(fit, found)
+        yield from self._merges(fit, found, suspects)
+        yield from self._other_kinds(fit, found, suspects)
+        yield from self._regrowths(fit, found)
 
-        doubted = [fit.sources[k] for k in fit.free if support(fit, k) < TUNING.doubted_evidence]
-        for each in dict.fromkeys(
-            [
-                *doubted,
-                *troubled,
-                *(b for a, b in pairs if b not in free and overlap[a, b] > 2 * TUNING.overlap),
-            ]
-        ):
-            yield ("drop", each.key, len(on)), partial(self._solve, fit, self._less(fit, [each]), fit.score)
-        for each in fit.sources:
-            if each.off_s == self._switch_s:
-                back = [
-                    replace(other, off_s=math.inf, settled=False) if other is each else other
-                    for other in fit.sources
-                ]
-                yield ("revive", each.key, keys), partial(self._solve, fit, back, fit.score)
-        new = [each for each in free if each.key >= self._first_key]
-        outlines = {each: outline(each, readings) for each in dict.fromkeys([*new, *troubled, *doubted])}
-        bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(outlines, 2)]
+    def _drops_and_revivals(self, fit: Fit, found: Diagnosis) -> Iterator[Exchange]:
+        held = (pair for pair in found.pairs if pair[1] not in found.free)
+        covered = (pair[1] for pair in held if found.overlap[pair] > TUNING.covered_overlap)
+        for each in dict.fromkeys([*found.doubted, *found.troubled, *covered]):
+            trial = partial(self._solve, fit, self._less(fit, [each]), fit.score)
+            yield ("drop", each.key, len(found.on)), trial
+        for ended in (each for each in fit.sources if each.off_s == self._switch_s):
+            revived = replace(ended, off_s=math.inf, settled=False)
+            trial = partial(
+                self._solve, fit, [revived if each is ended else each for each in fit.sources], fit.score
+            )
+            yield ("revive", ended.key, *(each.key for each in found.on)), trial
+
+    def _merges(self, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
+        readings = self._problem.readings
+        outlines = {each: outline(each, readings) for each in suspects}
+        bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(suspects, 2)]
         for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.regrown_pairs]:
-            between = readings.sites.tree.query(patch.centre_km)[1]
-            if (
-                equations.total[0, between] > math.exp(patch.level) / 2
-                or overlap[first, second] > TUNING.overlap
-            ):
+            between_mw = fit.equations.total[0, readings.sites.tree.query(patch.centre_km)[1]]
+            if between_mw > math.exp(patch.level) / 2 or found.overlap[first, second] > TUNING.overlap:
                 yield ("merge", first.key, second.key), partial(self._merged, fit, [first, second], patch)
-        if any(each.FIELDS for each in free):
-            yield ("all", BeamSource), partial(self._regrown, fit, free, BeamSource)
+
+    def _other_kinds(self, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
+        if any(each.FIELDS for each in found.free):
+            yield ("all", BeamSource), partial(self._regrown, fit, found.free, BeamSource)
         for kind in KINDS:  # several beams at once may be patching one source of another kind
-            if kind is not BeamSource and len(outlines) > 1:
-                yield (
-                    ("all", kind),
-                    partial(self._regrown, fit, free if kind is DiffuseSource else [*outlines], kind),
-                )
-        for each, kind in product(outlines, PLACED):
-            if not isinstance(each, kind) and (each.FIELDS or each in new or each in doubted):
+            if kind is not BeamSource and len(suspects) > 1:
+                gone = found.free if kind is DiffuseSource else suspects
+                yield ("all", kind), partial(self._regrown, fit, gone, kind)
+        for each, kind in product(suspects, PLACED):
+            if not isinstance(each, kind) and (
+                each.FIELDS or each.key >= self._first_key or each in found.doubted
+            ):
                 yield ("exchange", each.key, kind), partial(self._replaced, fit, each, kind)
-        for each in troubled:
+
+    def _regrowths(self, fit: Fit, found: Diagnosis) -> Iterator[Exchange]:
+        for each in found.troubled:
             if not isinstance(each, DiffuseSource):
                 yield ("again", each.key), partial(self._replaced, fit, each, type(each))
-            if isinstance(each, BeamSource) and len(on) < self._most:
+            if isinstance(each, BeamSource) and len(found.on) < self._most:
                 yield ("split", each.key), partial(self._split, fit, each)
-        dear = [pair for pair in pairs if {*pair} & {*troubled} or overlap[pair] > TUNING.twin_overlap]
-        for first, second in dear[: TUNING.regrown_pairs]:
+        troubled = set(found.troubled)
+        pairs = [
+            pair for pair in found.pairs if troubled & {*pair} or found.overlap[pair] > TUNING.twin_overlap
+        ]
+        for first, second in pairs[: TUNING.regrown_pairs]:
             yield ("regrow", first.key, second.key), partial(self._regrown, fit, [first, second], BeamSource)
 
 

@@ -1,6 +1,7 @@
 """One window of tracking, from the stored memory to the findings."""
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from typing import cast
 
@@ -108,18 +109,26 @@ def _setting(
     habits: Habits, sources: tuple[Source, ...], floor: float, satellites: list[Satellite], config: FeedConfig
 ) -> Setting:
     beams = [source for source in sources if isinstance(source, BeamSource)]
-    pattern = (
-        config.pattern
-        if config.pattern != "auto"
-        else max(beams, key=lambda beam: beam.off_s).pattern
-        if beams
-        else habits.pattern
-    )
+    pattern = config.pattern
+    if pattern == "auto":
+        pattern = max(beams, key=lambda beam: beam.off_s).pattern if beams else habits.pattern
     expected = replace(habits, pattern=pattern).expectations(beam.signs for beam in beams)
-    height_km = (
-        float(np.median(heights_km(np.array([each.state for each in satellites])))) if satellites else None
-    )
+    states = np.array([each.state for each in satellites])
+    height_km = float(np.median(heights_km(states))) if satellites else None
     return Setting(config, expected, floor, height_km)
+
+
+def _carried(source: Source, readings: Readings, kept: Ints, setting: Setting) -> Source:
+    """A remembered source, ready for the history that now holds the new window."""
+    if source.errors is not None:
+        source = replace(source, errors=np.pad(source.errors[kept], (0, readings.level.shape[1] - len(kept))))
+    if not source.precision.size:  # it was stored in an earlier format
+        source = source.loosened(setting)
+    ended_s = readings.row_s[-1] - source.off_s
+    if ended_s > TUNING.settled_after_s and source.survival > TUNING.settled_survival:
+        source = replace(source, settled=True)
+    source = source.without_steps_before(readings.edges_s[0, 0])
+    return source.advanced(readings) if source.off_s == math.inf else source
 
 
 def _judge(
@@ -130,62 +139,47 @@ def _judge(
     satellites: list[Satellite],
     config: FeedConfig,
 ) -> Judge:
-    """With the remembered sources, fitted to the history that now holds the new window."""
-    setting, sources = (
-        _setting(memory.habits, memory.sources, network.population.floor, satellites, config),
-        [],
-    )
-    for source in memory.sources:
-        if source.errors is not None:
-            source = replace(source, errors=np.pad(source.errors[kept], (0, len(network.names) - len(kept))))
-        if not source.precision.size:  # it was stored in an earlier format
-            source = source.loosened(setting)
-        ended_s = readings.row_s[-1] - source.off_s
-        if ended_s > TUNING.settled_after_s and source.survival > TUNING.settled_survival:
-            source = replace(source, settled=True)
-        source = source.without_steps_before(readings.edges_s[0, 0])
-        sources.append(source.advanced(readings) if source.off_s == math.inf else source)
-    start = Estimate(tuple(sources), network.calibration, network.population.floor)
-    fit = solve(
-        network.problem(readings, setting.expected.antenna_spread, config.window_s),
-        start,
-        iterations=TUNING.first_iterations,
-    )
-    noise, cold = network.population.noise, memory.history is None
+    """With the remembered sources refitted."""
+    floor = network.population.floor
+    setting = _setting(memory.habits, memory.sources, floor, satellites, config)
+    sources = tuple(_carried(source, readings, kept, setting) for source in memory.sources)
+    predicted = Estimate(sources, network.calibration, floor)
+    problem = network.problem(readings, setting.expected.antenna_spread, config.window_s)
     return Judge(
-        fit,
-        start,
-        setting,
-        satellites,
-        noise,
-        memory.steps + 1,
-        memory.next_key,
-        dict(memory.waits),
-        cold=cold,
+        fit=solve(problem, predicted, iterations=TUNING.first_iterations),
+        predicted=predicted,
+        setting=setting,
+        satellites=satellites,
+        noise=network.population.noise,
+        step=memory.steps + 1,
+        next_key=memory.next_key,
+        waits=dict(memory.waits),
+        cold=memory.history is None,
     )
+
+
+def _habits(habits: Habits, pattern: str, leaving: Iterable[Source]) -> Habits:
+    if pattern != habits.pattern:  # what was learned was of the old pattern's misfit
+        habits = Habits(pattern)
+    for source in leaving:
+        if isinstance(source, BeamSource):
+            habits = habits.after(source.signs)
+    return habits
 
 
 def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, Findings]:
+    """Makes the claims, and shortens the history for the next window."""
     fit, config = judge.fit, judge.setting.config
     sources, next_track = with_tracks(fit.sources, memory.sources, judge.now_s, memory.next_track)
     beams, transmitters = claims(fit, sources, judge.now_s, judge.setting.expected)
     population = network.population
-    offsets, spreads = (
-        fit.calibration - np.nan_to_num(network.known),
-        (population.gain_spread, population.floor_spread),
-    )
+    offsets = fit.calibration - np.nan_to_num(network.known)
+    spreads = population.gain_spread, population.floor_spread
     field = field_of(fit, config.bbox, population.noise, latest_switch_s(judge), offsets, spreads)
     readings, retiring = shortened(fit, population.noise)
     network.retire(fit, retiring)
-    readings, habits = (
-        network.note(fit, readings),
-        replace(memory.habits, pattern=judge.setting.expected.pattern),
-    )
-    if habits.pattern != memory.habits.pattern:  # what was learned was of the old pattern's misfit
-        habits = Habits(habits.pattern)
-    for source in sources:
-        if source.off_s <= readings.edges_s[0, 0] and isinstance(source, BeamSource):
-            habits = habits.after(source.signs)
+    readings = network.note(fit, readings)
+    leaving = [source for source in sources if source.off_s <= readings.edges_s[0, 0]]
     sound = health.sound(network.health)
     newest = fit.equations.residual[-1, sound & (fit.problem.weight[-1] > 0)]
     findings = Findings(
@@ -207,8 +201,8 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         next_track=next_track,
         settings=settings_of(config),
         history=packed(readings),
-        sources=tuple(cast(AnySource, each) for each in sources if each.off_s > readings.edges_s[0, 0]),
+        sources=tuple(cast(AnySource, each) for each in sources if each not in leaving),
         waits={name: wait for name, wait in judge.waits.items() if name in judge.asked},
         stations=network.stored(),
-        habits=habits,
+        habits=_habits(memory.habits, judge.setting.expected.pattern, leaving),
     ), findings

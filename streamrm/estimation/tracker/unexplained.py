@@ -25,7 +25,6 @@ from streamrm.estimation.tracker.focus import alike_since
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, to_ecef_m
 
 _UNHEARD = 1e6  # a variance
-_WORTH_A_LOOK_SIGMAS = 3.0
 
 
 class _Grid:
@@ -68,7 +67,7 @@ def _smooth_part(sites: Sites, values: Floats, noise: Floats, *, certain: bool =
     """The smooth field that the values are likeliest to hold, if it pays its price."""
     sigmas = np.clip(values / np.sqrt(noise), -TUNING.clip_sigmas, TUNING.clip_sigmas)
     products = sigmas[:, None] * sigmas[sites.nearest[:, 1:5]]
-    if not certain and products.sum() < _WORTH_A_LOOK_SIGMAS * math.sqrt(
+    if not certain and products.sum() < TUNING.field_sigmas * math.sqrt(
         2 * (products**2).sum()
     ):  # Moran's test
         return None
