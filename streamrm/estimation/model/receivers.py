@@ -4,6 +4,8 @@ A belief is an array (5, M): the precision's three entries (gain, both, floor), 
 mean. Independent beliefs add.
 """
 
+import math
+
 import numpy as np
 
 from streamrm.arrays import Floats
@@ -52,19 +54,20 @@ def floor_mw(fit: Fit) -> Floats:
     return np.asarray(np.exp(fit.calibration[1] + fit.problem.tied * fit.floor))
 
 
-def from_rows(fit: Fit, rows: slice, *, errors_known: bool = False) -> Floats:
+def from_rows(fit: Fit, rows: slice, *, errors_known: bool = False, misfit: float = 0.0) -> Floats:
     """What some rows say, taking the sources' parameters as fitted. Unless their errors at the stations are
-    taken as known too, a lit reading tells no more than those allow, however long it lasts."""
+    taken as known too, a lit reading tells no more than those allow, however long it lasts.
+    `misfit` is a further spread of those errors."""
     equations, readings = fit.equations, fit.problem.readings
     total, weight, residual = equations.total[rows], equations.weight[rows], equations.residual[rows]
     doubt = np.zeros(total.shape)
     for source in () if errors_known else fit.sources:
-        if source.errors is not None:
+        if spread := math.hypot(fit.problem.spread(source), misfit):
             share, life = source.power(readings)[rows] / total, readings.rows_of(source.on_s, source.off_s)
-            residual = residual + share * source.errors
+            residual = residual + share * (0.0 if source.errors is None else source.errors)
             # Every row of a source that has outlived the history repeats the same error.
             repeats = max((readings.row_s[-1] - source.on_s) / np.ptp(readings.edges_s), 1.0) ** 2
-            doubt += repeats * (share * fit.problem.spread(source)) ** 2 * equations.weight[life].sum(axis=0)
+            doubt += repeats * (share * spread) ** 2 * equations.weight[life].sum(axis=0)
     weight, share = weight / (1 + doubt), floor_mw(fit) / total
     sums = [weight, weight * share, weight * share**2, weight * residual, weight * share * residual]
     belief = np.array([terms.sum(axis=0) for terms in sums])

@@ -15,7 +15,7 @@ class Tuning:
     idle_span_s: float = 15.0  # for rows that no live source lit, which only calibrate: the longer of these
     idle_windows: int = 3  # and this many windows
     ended_sources: int = 4  # the most that are kept after that time, since each costs time
-    # mean chi-square of a merge over the noise's own; beyond it a row is retired
+    # The mean chi-square of a merge over the noise's own; beyond it a row is retired.
     most_merge_loss: float = 0.6
     merge_bias: float = 0.15  # the same unit, for each share of its age that a row spans: old rows grow long
     gap_windows: int = 10  # a silence longer than both of these ends the tracks
@@ -30,7 +30,7 @@ class Tuning:
     first_floor_spread_db: float = 2.0
     unseen_floor_db: tuple[float, float] = (3.0, 6.0)  # how far under the darkest readings the floor may lie
     guess_doubt: tuple[float, float] = (1.5, 0.3)  # of the log of those two spreads, downwards and upwards
-    # by which a window may change them
+    # The factors by which a window may change the spreads of gains and floors.
     spread_ratios: tuple[float, ...] = (0.3, 0.6, 0.88, 1.0, 1.14, 1.4, 2.0)
     kinship_doubt: float = 0.7  # of the log of their ratio: who calibrates gains mostly calibrates floors
     least_spread_db: float = 0.02  # a feed may be calibrated almost exactly
@@ -43,6 +43,9 @@ class Tuning:
     outlier_dof: float = 6.0  # Student-t, for how far a station's calibration lies from the others'
     astray_spread_db: float = 10.0  # the prior of a station that is known to be hot or deaf
     drift_db_root_s: float = 0.02  # lets a station, or a mistake about it, move on
+    retired_misfit_db: float = (
+        1.0  # of the sources in rows that leave, whose mistakes can no longer be mended
+    )
     floor_memory_db: float = 0.25  # how firmly the common floor is held to its past, as temperature moves it
     forget_windows: int = 600  # of silence, for a station that is not in the table
     antenna_spreads_db: tuple[float, ...] = (0.0, 0.35, 0.6, 0.9, 1.3, 1.8, 2.5)  # with direction of arrival
@@ -72,7 +75,7 @@ class Tuning:
     event_price: float = 1.0  # of each start or stop at such an instant
     survival_price: float = 0.35  # and of living on through it
     inside_window_price: float = 3.0  # more, for an instant that is no window's edge
-    # of a source's first jump in level, its second, and others
+    # The prices of a source's first jump in level, its second, and others.
     step_prices: tuple[float, ...] = (9.0, 5.0, 3.0)
     flicker_db: float = 2.5  # the spread of such a jump
     handover_rebate: float = 5.0  # a successor's place is no surprise
@@ -103,7 +106,7 @@ class Tuning:
     twist_rad_s: float = 0.003  # its axes may be carried along in more than one way
     yaw_rad: float = 0.5  # and an array need not face north
     taper: tuple[float, float] = (0.4, 0.3)  # of a beam that is not a textbook's
-    side_lobes: tuple[float, float] = (0.001, 0.002)  # the skirt's height over the peak
+    side_lobes: tuple[float, float] = (0.0007, 0.001)  # the skirt's height over the peak
     probe_taper: float = 0.6  # with `probe_side_lobes`, a profile without nulls for a first fit to stick in
     probe_side_lobes: float = 0.006
     drift_db_s: float = 0.15  # of the peak of a beam whose power varies
@@ -163,7 +166,7 @@ class Tuning:
     core_km: float = 3.0  # its height, and all that stations cannot resolve
     shadowing_db: float = 3.0  # typical of terrain over tens of km
     shadowing: tuple[tuple[float, float], ...] = ((3.0, 35.0), (3.0, 90.0))  # spread in dB and range in km
-    # of its place's covariance, since the fit takes shadowing as independent
+    # The factor on its place's covariance, since the fit takes shadowing as independent.
     shadowing_inflation: float = 4.5
     diffuse_price: float = 10.0  # it can explain anything, so it must be needed
     diffuse_over_floor_db: tuple[float, float] = (8.0, 10.0)  # its typical level
@@ -227,7 +230,7 @@ class Tuning:
     ring_radius: float = 0.9  # of its own
     hidden_sigmas: float = 2.5  # of the score test, for one to be fitted
     hidden_shares: tuple[float, float] = (0.1, 0.6)  # of its peak, between which a hidden beam starts
-    # the correlation of two sources' shares of the power, for them to be regrown together
+    # The correlation of two sources' shares of the power, for them to be regrown together.
     overlap: float = 0.1
     same_spot_km: float = 40.0  # a source that replaces one this near keeps its track
 

@@ -74,9 +74,10 @@ class Network:
         )
         centre, unknown = np.nan_to_num(self.known), np.isnan(self.known)
         told[3:] -= receivers.times(told, centre)
+        dark = _dark(fit, slice(None))
         gain_spread, floor_spread = before.gain_spread, before.floor_spread
         if not any(isinstance(source, DiffuseSource) for source in fit.sources):  # it would pass for theirs
-            gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], before)
+            gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], dark[sound], before)
         self.calibration, noise = fit.calibration, _noise(fit, sound, fit.calibration - centre, before.noise)
         self.population = Population(noise, gain_spread, floor_spread, fit.floor, before.floor_prior)
 
@@ -99,7 +100,8 @@ class Network:
         if not rows:
             return
         elapsed_s = float(np.diff(fit.problem.readings.edges_s[[0, rows], 0])[0])
-        self.retired = receivers.drifted(self.retired + receivers.from_rows(fit, slice(rows)), elapsed_s)
+        told = receivers.from_rows(fit, slice(rows), misfit=TUNING.retired_misfit_db * DB)
+        self.retired = receivers.drifted(self.retired + told, elapsed_s)
         spread = max(float(np.sqrt(fit.covariance[-1, -1])), TUNING.floor_memory_db * DB)
         if spread < TUNING.certain_floor_db * DB and not floor_is_unseen(fit, slice(rows)):
             self.population = replace(self.population, floor_prior=(fit.floor, spread))
@@ -110,11 +112,15 @@ class Network:
         return Stations(self.names, calibration, retired, self.health.tobytes(), self.population)
 
 
+def _dark(fit: Fit, rows: slice) -> Bools:
+    """The stations that a typical floor makes most of, in any of these rows."""
+    signal_mw = fit.equations.total[rows] - receivers.floor_mw(fit)
+    return np.asarray(((signal_mw < np.exp(fit.floor)) & (fit.problem.weight[rows] > 0)).any(axis=0))
+
+
 def floor_is_unseen(fit: Fit, rows: slice) -> bool:
     """Whether too few stations read mostly their own floor in these rows for it to be known."""
-    heard = fit.problem.weight[rows] > 0
-    dark = (receivers.floor_mw(fit) > fit.equations.total[rows] / 2) & heard
-    return bool(dark.any(axis=0).sum() < TUNING.dark_share * heard.any(axis=0).sum())
+    return bool(_dark(fit, rows).sum() < TUNING.dark_share * (fit.problem.weight[rows] > 0).any(axis=0).sum())
 
 
 def floor_is_uncertain(fit: Fit, hotspot_dbm: float | None) -> bool:
@@ -129,7 +135,7 @@ def floor_is_uncertain(fit: Fit, hotspot_dbm: float | None) -> bool:
     return bool(loose or never_seen or (hotspot_dbm is not None and fit.floor >= hotspot_dbm * DB))
 
 
-def _spreads(told: Floats, unknown: Bools, before: Population) -> list[float]:
+def _spreads(told: Floats, unknown: Bools, dark: Bools, before: Population) -> list[float]:
     """The likeliest spreads of gains and floors near the present ones, from a belief about their offsets.
 
     They must not be overrated: a fit would then hide the floor under side lobes to escape their price.
@@ -138,6 +144,8 @@ def _spreads(told: Floats, unknown: Bools, before: Population) -> list[float]:
     limits = TUNING.least_spread_db * DB, TUNING.most_spread_db * DB
     spreads = np.clip(ratios * [[before.gain_spread], [before.floor_spread]], *limits)
     gain, floor = np.where(unknown[:, None], spreads[..., None], _TABLE_SPREAD) ** 2
+    # A floor that is never seen could take up any misfit of the side lobes, so it cannot widen the spread.
+    floor = np.where(dark, floor, np.minimum(floor, (TUNING.first_floor_spread_db * DB) ** 2))
     first, both, second = 1 + gain * told[0], told[1], 1 + floor * told[2]
     determinant = first * second - gain * floor * both**2
     gained = (
