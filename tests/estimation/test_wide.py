@@ -203,7 +203,8 @@ def test_any_readings_give_finite_findings(readings):
     ]
     for _, _, findings in follow(dataclasses.replace(recording, windows=windows)):
         assert np.isfinite([findings.floor_dbm, findings.noise_db]).all()
-        assert b"null" not in msgspec.json.encode(findings.beams)
+        # NaN and infinity would be written as null. A wide beam has no shape.
+        assert b"null" not in msgspec.json.encode(findings.beams).replace(b'"shape":null', b"")
         assert not sure_ids(findings.beams)
 
 
