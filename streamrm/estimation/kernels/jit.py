@@ -38,11 +38,6 @@ def spliced(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 
 
-def inner(function: Function) -> Function:
-    """Compiles a function that only other kernels call."""
-    return cast(Function, numba.njit(**_OPTIONS, **_INLINED, _nrt=True)(function))
-
-
 def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, and caches it on disk."""
     # Numba notices a change to the function's own file only, so the name carries a digest of them all.

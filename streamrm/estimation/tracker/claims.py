@@ -92,21 +92,12 @@ def _beam(fit: Fit, index: int, source: BeamSource, now_s: float, expected: Expe
     name, beam = source.name, source.at(now_s)
     assert name
     free, _, covariance = fit.posterior(index)
-    columns = [
-        source.COLUMN[p]
-        for p in (*range(len(source.values))[parameter.CENTRE], parameter.SCALE, parameter.PEAK)
-    ]
-    now = (source.basis(np.array([now_s])) * source.by_column())[free][:, columns] * [
-        1,
-        1,
-        -name.width_deg,
-        1 / DB,
-    ]
-    exists, satellite, (lat_deg, lon_deg) = (
-        existence(fit, index),
-        name.satellite,
-        _lat_lon_deg(np.array(beam.aim.centre_km)),
-    )
+    # The covariance is published for the centre, the width and the peak as they are now.
+    columns = [*source.COLUMN[parameter.CENTRE], *source.COLUMN[[parameter.SCALE, parameter.PEAK]]]
+    units = [1, 1, -name.width_deg, 1 / DB]
+    now = (source.basis(np.array([now_s])) * source.by_column())[free][:, columns] * units
+    exists, satellite = existence(fit, index), name.satellite
+    lat_deg, lon_deg = _lat_lon_deg(np.array(beam.aim.centre_km))
     listed = min(exists, soundness(fit, index, source, expected) / max(name.probability, 1e-9))
     return Beam(
         track=str(source.track),

@@ -91,14 +91,11 @@ class Judge:
                 due.append(index)
         self.fit = self.named(self.fit, due, problem)
 
-    def weigh(self, sources: Iterable[Source], margin: float = 0.0) -> Fit:
-        """The best fit of these sources, unless it is sure to be worse than the present one by `margin`."""
+    def weigh(self, sources: Iterable[Source]) -> Fit:
+        """The best fit of these sources, unless it is sure to be worse than the present one."""
         start = Estimate(tuple(sources), self.fit.calibration, self.fit.floor)
-        to_beat = (
-            self.fit.score
-            + margin
-            + TUNING.naming_allowance * sum(not _reviewed(each) for each in start.sources)
-        )
+        nameless = sum(not _reviewed(each) for each in start.sources)
+        to_beat = self.fit.score + TUNING.naming_allowance * nameless
         fit = solve(self.problem, start, to_beat=to_beat)
         if fit.score > to_beat:
             return fit
