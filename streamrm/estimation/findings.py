@@ -68,6 +68,40 @@ class Transmitter(msgspec.Struct, frozen=True, kw_only=True):
     age_s: float = 0.0
 
 
+class Samples(msgspec.Struct, frozen=True, kw_only=True):
+    """What the stations measured during a pass, thinned, in columns of one length and in order of time."""
+
+    station: tuple[str, ...]
+    time_s: tuple[float, ...]  # from the pass's start
+    rss_dbm: tuple[float | None, ...]
+    frequency_hz: tuple[float | None, ...]
+
+
+class Curve(msgspec.Struct, frozen=True, kw_only=True):
+    """What each sample would have read had this satellite sent it, floor, antenna and oscillator and all."""
+
+    norad_id: int | None  # None: the best orbit that the catalogue lacks
+    rss_dbm: tuple[float | None, ...]  # empty if no sample has a power; None: under the horizon
+    frequency_hz: tuple[float | None, ...]  # likewise
+
+
+class Pass(msgspec.Struct, frozen=True, kw_only=True):
+    """One satellite's time on the air over a `wide` feed, as now judged. It is listed until it is over."""
+
+    track: str  # its beam's, if it has one
+    start: str  # first heard
+    end: str  # last heard
+    norad_id: int | None  # the likeliest listed satellite; None: no listed one fits at all
+    name: str = ""
+    probability: float
+    unlisted_probability: float
+    alternatives: tuple[Alternative, ...] = ()
+    carrier_hz: float | None = None
+    time_shift_s: float = 0.0  # how far the satellite runs ahead of its elements
+    samples: Samples
+    curves: tuple[Curve, ...] = ()  # the likeliest satellite's, then its nearest rivals'
+
+
 class Suspect(msgspec.Struct, frozen=True):
     station: str
     reason: Literal["stuck", "hot", "deaf", "bursts", "silent"]
@@ -79,6 +113,7 @@ class Findings:
     start: Start
     beams: tuple[Beam, ...] = ()
     transmitters: tuple[Transmitter, ...] = ()
+    passes: tuple[Pass, ...] = ()
     field: Field | None = None  # None: the sources explain all that is correlated in space
     floor_uncertain: bool = False  # too few stations have been dark to tell the floor from signal
     suspects: tuple[Suspect, ...] = ()

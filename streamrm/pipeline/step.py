@@ -78,6 +78,7 @@ def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> St
         stations=len(set(window.stations)),
         beams=findings.beams,
         transmitters=findings.transmitters,
+        passes=findings.passes,
         field=findings.field,
         suspect_stations=findings.suspects,
         bbox=bbox,

@@ -3,7 +3,7 @@
 import msgspec
 
 from streamrm.errors import InputError
-from streamrm.estimation.findings import Beam, Start, Status, Suspect, Transmitter
+from streamrm.estimation.findings import Beam, Pass, Start, Status, Suspect, Transmitter
 from streamrm.estimation.model.field import Field
 from streamrm.radiomap.coverage import Coverage
 from streamrm.radiomap.hotspot import Hotspot
@@ -21,6 +21,7 @@ class Update(msgspec.Struct, frozen=True, kw_only=True):
     stations: int
     beams: tuple[Beam, ...] = ()
     transmitters: tuple[Transmitter, ...] = ()
+    passes: tuple[Pass, ...] = ()  # of a `wide` feed
     field: Field | None = None
     watch: dict[str, float | None] = {}  # the beams' power
     watch_total: dict[str, float | None] = {}  # all power above the noise floor
