@@ -38,7 +38,7 @@ def _describe(name: str, listed: Station | None, last: Report | None, health: st
     position = (last and last.position) or (listed and (listed.lat_deg, listed.lon_deg, listed.alt_m))
     if not position:  # dropped from the table since its last report
         return None
-    reading = (to_rfc3339(last.time_ns), round(last.rss_dbm, 2)) if last else (None, None)
+    reading = (to_rfc3339(last.time_ns), last.rss_dbm and round(last.rss_dbm, 2)) if last else (None, None)
     return StationHealth(name, *position, health, *reading)
 
 
