@@ -2,16 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO
 
+from streamrm.cli.replay_passes import PassList
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.alerts.wording import name_place, name_vicinity
 from streamrm.radiomap.hotspot import is_unlisted
 from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
 from streamrm.reports.outcomes import Rejection
+from streamrm.reports.records import Feed
 from streamrm.terminal import printable
 
 _MOST_SHOWN = 50  # rows of one outcome
@@ -57,6 +60,7 @@ class Summary:
         self._statuses: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
         self._named, self._unlisted, self._transmitters = _Sightings(), _Sightings(), _Sightings()
+        self._passes = PassList()
         self._unsure_beams = 0
         self._unexplained_updates = 0
         self._unexplained_peak_dbm = -math.inf
@@ -78,6 +82,7 @@ class Summary:
         update = result.update
         self._statuses[update.status] += 1
         self._events.update(event.type.removeprefix("streamrm.") for event in result.events)
+        self._passes.add(update)
         self._note_sources(update)
         if (peak_dbm := unexplained_peak_dbm(update)) is not None:
             self._unexplained_updates += 1
@@ -86,10 +91,12 @@ class Summary:
             self._uncertain_floors[update.feed] += 1
 
     def _note_sources(self, update: Update) -> None:
-        sure = {beam.norad_id: beam for beam in reversed(update.beams) if beam.probability >= _SURE}
+        # A pass is told once, as last judged.
+        beams = [beam for beam in update.beams if all(beam.track != each.track for each in update.passes)]
+        sure = {beam.norad_id: beam for beam in reversed(beams) if beam.probability >= _SURE}
         for norad_id, beam in sure.items():
             self._named.note(update, norad_id, f"{printable(beam.name)} ({norad_id})", beam.probability)
-        for beam in update.beams:
+        for beam in beams:
             if is_unlisted(beam):
                 place = f"at {name_place(beam.lat_deg, beam.lon_deg)}"
                 self._unlisted.note(update, beam.track, place, beam.unlisted_probability)
@@ -99,14 +106,20 @@ class Summary:
             vicinity = name_vicinity(each.lat_deg, each.lon_deg, each.error_km)
             self._transmitters.note(update, each.track, vicinity, each.probability)
 
+    def draw_passes(self, folder: Path, feeds: Mapping[str, Feed]) -> None:
+        """Writes a PNG of each pass into the folder, which `lines` then names."""
+        self._passes.draw(folder, feeds)
+
     def lines(self, row_count: int, elapsed_s: float) -> list[str]:
         skipped = f"; skipped {_counts(self._skipped)}" if self._skipped else ""
+        named = {key[1] for key in self._named} | self._passes.named(_SURE)
         lines = [
             f"Reports: {row_count - self._skipped.total():,} accepted{skipped}",
             f"Updates: {self._statuses.total():,} in {elapsed_s:.1f} s ({_counts(self._statuses)})",
             f"Events:  {_counts(self._events) or 'none'}",
-            f"Satellites named with probability {_SURE} or more: {len({key[1] for key in self._named})}",
+            f"Satellites named with probability {_SURE} or more: {len(named)}",
             *self._named.lines(),
+            *self._passes.lines(),
         ]
         if self._unsure_beams:
             lines.append(f"Beams with a less certain name, over all updates: {self._unsure_beams:,}")

@@ -13,11 +13,11 @@ import shapely
 from shapely.affinity import translate
 
 from streamrm.arrays import Floats
-from streamrm.estimation.findings import Beam, Transmitter
+from streamrm.estimation.findings import Beam, Pass, Transmitter
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.model.power import beam_power_mw
 from streamrm.radiomap.extent import extent_of
-from streamrm.radiomap.hotspot import Outline, is_unlisted
+from streamrm.radiomap.hotspot import Outline
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
@@ -42,6 +42,9 @@ _NODES_ACROSS_A_BEAM = 14
 _CORES_ACROSS_A_TRANSMITTER = 8  # its steep part, which needs as many nodes as a beam
 _FOOTPRINT_NODES = 61
 _KM_PER_DEG = math.radians(MEAN_RADIUS_M / 1e3)
+_HORIZON_KM = 2500.0  # about how far off a low satellite can be heard
+_LIKELY = 0.5
+_NO_POWER_DBM = -999.0
 _SCALED_PERCENTILE = 99  # a transmitter's sharp peak may run off the scale
 
 
@@ -52,6 +55,7 @@ class BeamShape:
     chance: str  # that the title is right; empty where it claims nothing
     label_at: tuple[float, float]
     footprint: Area  # where the power is at least half the centre's; empty for a `wide` pass
+    satellite_at: tuple[float, float] | None  # the point under a `wide` pass's satellite
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,19 @@ def unwrap_lon_deg(lon_deg: float, bbox: BoundingBox) -> float:
     return float(middle_deg + wrap_lon_deg(lon_deg - middle_deg))
 
 
+def view_of(bbox: BoundingBox, *, wide: bool) -> BoundingBox:
+    """What a map should show: the box, or for a `wide` feed all the ground that its satellites pass over."""
+    (south, north), (west, east) = (axis.tolist() for axis in bbox_axes_deg(bbox, 2, 2))
+    up_deg = _HORIZON_KM / _KM_PER_DEG if wide else 0.0
+    across_deg = min(up_deg / math.cos(math.radians((south + north) / 2)), (360 - (east - west)) / 2)
+    return west - across_deg, max(south - up_deg, -90), east + across_deg, min(north + up_deg, 90)
+
+
 def picture_of(update: Update, sure_probability: float) -> Picture:
     radio_map = RadioMap(update)
     side = _nodes_per_side(update)
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, side, side)
-    total_dbm = np.maximum(radio_map.total_dbm(lat_deg[:, None], lon_deg), -999.0)
+    total_dbm = np.maximum(radio_map.total_dbm(lat_deg[:, None], lon_deg), _NO_POWER_DBM)
     levels_dbm = _levels_dbm(update, total_dbm)
     return Picture(
         levels_dbm=levels_dbm,
@@ -107,9 +119,10 @@ def picture_of(update: Update, sure_probability: float) -> Picture:
 
 def _levels_dbm(update: Update, total_dbm: Floats) -> list[float]:
     """Tied to the noise floor, so that a colour keeps its meaning from one window to the next."""
-    peaks_dbm = [beam.peak_dbm for beam in update.beams]
-    if update.transmitters or update.field:
+    peaks_dbm = [beam.peak_dbm for beam in update.beams if beam.pattern != WIDE]
+    if update.transmitters or update.field or len(peaks_dbm) < len(update.beams):
         peaks_dbm.append(float(np.percentile(total_dbm, _SCALED_PERCENTILE)))
+    peaks_dbm = [peak_dbm for peak_dbm in peaks_dbm if peak_dbm > _NO_POWER_DBM]
     floor_dbm = max(peaks_dbm, default=-90.0) - 20 if update.floor_dbm is None else update.floor_dbm
     lowest_dbm = 5 * round(floor_dbm / 5) - 5
     span_db = max(peaks_dbm, default=floor_dbm) - lowest_dbm
@@ -186,12 +199,12 @@ def _joined(outline: Outline, bbox: BoundingBox) -> Area:
     return [[shapely.get_coordinates(ring).tolist() for ring in shapely.get_rings(p)] for p in polygons if p]
 
 
-def _label(beam: Beam, sure_probability: float) -> tuple[str, Certainty, str]:
+def label_of(beam: Beam | Pass, sure_probability: float) -> tuple[str, Certainty, str]:
     """A name that is more likely wrong than right is not put on the map."""
     name = beam.name or f"NORAD {beam.norad_id}"
-    if is_unlisted(beam):
+    if beam.unlisted_probability >= _LIKELY:
         return "Unlisted satellite", "unlisted", percent(beam.unlisted_probability)
-    if beam.probability < 0.5:
+    if beam.probability < _LIKELY:
         return "Unidentified", "unnamed", ""
     if beam.probability < sure_probability:
         return f"{name}?", "unsure", percent(beam.probability)
@@ -199,15 +212,18 @@ def _label(beam: Beam, sure_probability: float) -> tuple[str, Certainty, str]:
 
 
 def _inside(lon_deg: float, lat_deg: float, bbox: BoundingBox) -> tuple[float, float]:
-    """A source may be outside the box, and a `wide` pass's centre usually is."""
+    """A source may be outside the box."""
     (south, north), (west, east) = bbox_axes_deg(bbox, 2, 2)
     return float(np.clip(lon_deg, west, east)), float(np.clip(lat_deg, south, north))
 
 
 def _beam_shape(beam: Beam, bbox: BoundingBox, sure_probability: float) -> BeamShape:
     lon_deg = unwrap_lon_deg(beam.lon_deg, bbox)
-    footprint = [] if beam.pattern == WIDE else _footprint(beam, lon_deg)
-    return BeamShape(*_label(beam, sure_probability), _inside(lon_deg, beam.lat_deg, bbox), footprint)
+    label = label_of(beam, sure_probability)
+    if beam.pattern == WIDE:
+        label_at = _inside(lon_deg, beam.lat_deg, view_of(bbox, wide=True))
+        return BeamShape(*label, label_at, [], (lon_deg, beam.lat_deg))
+    return BeamShape(*label, _inside(lon_deg, beam.lat_deg, bbox), _footprint(beam, lon_deg), None)
 
 
 def _transmitter_shape(

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import shapely
 import tifffile
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from streamrm.radiomap.alerts.outlines import distance_km
@@ -17,7 +18,7 @@ from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.picture import percent, picture_of
-from streamrm.radiomap.plot import encode_plot
+from streamrm.radiomap.plot import draw_map, encode_plot
 from streamrm.reports.records import WatchPoint
 from tests.support.alerts import BOX, beam, bump_db, coverage, ellipse, field, transmitter
 from tests.support.programs import require
@@ -116,9 +117,21 @@ def test_the_pictures_lines_lie_at_their_levels(bbox, lat_deg, lon_deg, pattern)
     assert len(picture.hotspots[0]) == 1  # in one piece
 
 
-def test_a_wide_pass_is_labelled_inside_the_box():
-    (shape,) = picture_of(Publisher().play(beam(10, 12, pattern="wide"), floor_dbm=None), 0.9).beams
-    assert (shape.label_at, shape.footprint) == ((8.0, 3.0), [])
+def test_a_wide_pass_is_marked_under_its_satellite_and_scaled_by_what_reaches_the_box():
+    update = Publisher().play(beam(12, 16, -47.0, pattern="wide", elevation_exponent=2.0), floor_dbm=None)
+    picture = picture_of(update, 0.9)
+    (shape,) = picture.beams
+    assert (shape.label_at, shape.satellite_at, shape.footprint) == ((16, 12), (16, 12), [])
+    assert picture.levels_dbm[0] < RadioMap(update).at(3, 8).total_dbm - 20
+
+
+def test_the_plot_names_towns_and_watch_points():
+    watch = [WatchPoint("Westerbork", 52.9, 6.6, 0, -100), WatchPoint("Effelsberg", 50.5, 6.9, 0, -100)]
+    publisher = Publisher(bbox=(1.0, 49.0, 9.0, 54.0), watch=watch)
+    figure = Figure()
+    draw_map(figure, publisher.play(beam(52.7, 6.3)), publisher.feed)
+    texts = {text.get_text() for text in figure.axes[0].texts}
+    assert {"Westerbork -94.8 dBm", "Effelsberg", "Amsterdam", "Brussels"} <= texts
 
 
 def test_the_scale_holds_still_and_stretches_for_a_strong_beam():
