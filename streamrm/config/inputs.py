@@ -17,6 +17,9 @@ class FieldNames(Section, frozen=True, kw_only=True):
     time: str | None = None
     station: str | None = None
     power: str | None = None
+    frequency_hz: str | None = None  # empty: read no frequency
+    frequency: str | None = None  # the same, in `frequency_unit`
+    frequency_error_hz: str | None = None  # tuned less received: the frequency field is then the tuned one
     lat_deg: str | None = None
     lon_deg: str | None = None
     alt_m: str | None = None
@@ -28,6 +31,7 @@ class InputConfig(Section, frozen=True, kw_only=True):
     fields: FieldNames = FieldNames()
     where: dict[str, str | float | bool] = msgspec.field(default_factory=dict)
     power_unit: Literal["dBm", "dBW", "W", "mW"] | None = None
+    frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None
     time_zone: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     encoding: str | None = None
@@ -41,6 +45,13 @@ class InputConfig(Section, frozen=True, kw_only=True):
             _check_topic(self.topic)
         if self.power_unit is not None and self.fields.power is None:
             raise ValueError("power_unit is the unit of fields.power: name that field too")
+        frequencies = [name for name in (self.fields.frequency, self.fields.frequency_hz) if name is not None]
+        if len(frequencies) > 1:
+            raise ValueError("fields.frequency and fields.frequency_hz name the same thing: keep one")
+        if (self.frequency_unit or self.fields.frequency_error_hz) and not frequencies:
+            raise ValueError(
+                "frequency_unit and fields.frequency_error_hz need fields.frequency: name it too"
+            )
 
 
 def check_time_zone(name: str) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -11,6 +12,7 @@ from streamrm.files.table import column_key
 from streamrm.limits import MAX_NESTING, MAX_REPORTS_PER_MESSAGE
 from streamrm.reports import senml
 from streamrm.reports.fields import ReportBuilder, field_names, matches, power_unit
+from streamrm.reports.frequency import FrequencyReader
 from streamrm.reports.outcomes import Rejection, Unusable, shown
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.values import read_name
@@ -61,7 +63,9 @@ class DocumentReader:
         self._config = config = feed.config.input
         self._names = names = field_names(config)
         self._units = {name: power_unit(name, config) for name in names.power}
-        self._spellings = {column_key(name): name for field in (*names, ("feed",)) for name in field}
+        self._frequency = FrequencyReader(config)
+        known = (*names, self._frequency.names, ("feed",))
+        self._spellings = {column_key(name): name for field in known for name in field}
         self._builder = ReportBuilder(feed)
         self._unmapped = not any(msgspec.structs.astuple(config.fields)) and not config.where
 
@@ -99,7 +103,8 @@ class DocumentReader:
         names = self._names
         self._check_wanted(record)
         name = next((name for name in names.power if _at(record, name) is not None), None)
-        if name is None:
+        frequency_hz = self._frequency.read_hz(partial(_at, record))
+        if name is None and frequency_hz is None:
             # Telegraf and TinyGS send much else on the same topics.
             outcome = "ignored" if self._config.format in ("telegraf", "tinygs") else "malformed"
             raise Unusable(
@@ -108,19 +113,19 @@ class DocumentReader:
         place = _first(record, names.lat_deg), _first(record, names.lon_deg), _first(record, names.alt_m)
         unset = self._config.format == "tinygs" and place[:2] == (0, 0)
         station, time = self._station(record, sender), _first(record, names.time)
-        return self._builder.build(
-            station, time, _at(record, name), self._units[name], None if unset else place, now_ns
-        )
+        power, unit = (None, "dBm") if name is None else (_at(record, name), self._units[name])
+        return self._builder.build(station, time, power, unit, None if unset else place, now_ns, frequency_hz)
 
     def _respelled(self, record: dict[str, Any]) -> dict[str, Any]:
-        if all(key in self._units or key in ("time", "station", "feed") for key in record):
+        if all(key in self._units or key in ("time", "station", "feed", "frequency_hz") for key in record):
             return record
         return {self._spellings.get(column_key(key), key): value for key, value in record.items()} | record
 
     def _check_wanted(self, record: dict[str, Any]) -> None:
         if record.get("feed") not in (None, self.feed.name) and self._config.topic is None:
             raise Unusable(f"the payload names feed {shown(record['feed'])}, not its topic's", "wrong_sender")
-        own_form = "time" in record and "rss_dbm" in record  # as `publish` sends it, already chosen
+        # As `publish` sends it, already chosen.
+        own_form = "time" in record and ("rss_dbm" in record or "frequency_hz" in record)
         for path, wanted in self._config.where.items():
             value = _at(record, path)
             if not matches(value, wanted) and not (value is None and own_form):
@@ -139,7 +144,7 @@ class DocumentReader:
 
     def _read_pack(self, pack: list[Any], sender: str | None, now_ns: int | None) -> list[Report | Rejection]:
         try:
-            records = senml.power_records(pack, self._config)
+            records = senml.readings(pack, self._config)
         except Unusable as error:
             return [error.rejection(self.feed.name)]
         results: list[Report | Rejection] = []
@@ -147,8 +152,10 @@ class DocumentReader:
             station = sender or str(record.get("bn", "")).rstrip(":/") or self._only_station()
             try:
                 self._check_wanted(record)
-                fields = senml.read_record(record, self._config, now_ns)
-                results.append(self._builder.build(station, *fields, now_ns))
+                time_ns, power, unit, place, frequency_hz = senml.read_record(record, self._config, now_ns)
+                results.append(
+                    self._builder.build(station, time_ns, power, unit, place, now_ns, frequency_hz)
+                )
             except Unusable as error:
                 results.append(error.rejection(self.feed.name))
         return results

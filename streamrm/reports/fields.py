@@ -7,7 +7,15 @@ from streamrm.reports.outcomes import Unusable, shown
 from streamrm.reports.quorum import CLOCK_TOLERANCE_NS
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.timestamps import TimeReader
-from streamrm.reports.values import is_blank, read_name, read_number, read_position, read_power_dbm
+from streamrm.reports.values import (
+    POWER_UNITS,
+    is_blank,
+    read_name,
+    read_number,
+    read_position,
+    read_power_dbm,
+    unit_in_name,
+)
 from streamrm.times import to_rfc3339
 
 LAT_NAMES = ("lat_deg", "lat", "latitude", "latitude_deg")
@@ -64,7 +72,7 @@ def field_names(config: InputConfig) -> Names:
 def power_unit(name: str, config: InputConfig) -> str:
     if config.power_unit and name == config.fields.power:
         return config.power_unit
-    return {"w": "W", "mw": "mW", "dbw": "dBW"}.get(name.lower().rpartition("_")[2], "dBm")
+    return unit_in_name(name, POWER_UNITS) or "dBm"
 
 
 def matches(value: object, wanted: str | float | bool) -> bool:
@@ -92,6 +100,7 @@ class ReportBuilder:
         unit: str,
         place: tuple[object, object, object] | None,
         now_ns: int | None,
+        frequency_hz: float | None = None,
     ) -> Report:
         """Raises Unusable. Without `now_ns`, no time counts as being in the future."""
         stations = self._feed.stations
@@ -99,7 +108,7 @@ class ReportBuilder:
         name = listed.name if listed else read_name(station, "station")
         listed = listed or stations.get(name)
         time_ns = self._read_time_ns(time)
-        rss_dbm = read_power_dbm(power, unit)
+        rss_dbm = None if frequency_hz and is_blank(power) else read_power_dbm(power, unit)
         position = None
         if place is not None and not (is_blank(place[0]) and is_blank(place[1])):
             position = read_position(*place, listed.alt_m if listed else 0.0)
@@ -109,4 +118,4 @@ class ReportBuilder:
             )
         if now_ns is not None and time_ns > now_ns + CLOCK_TOLERANCE_NS:
             raise Unusable(f"time {to_rfc3339(time_ns)} is in the future", "future")
-        return Report(self._feed.name, name, time_ns, rss_dbm, position)
+        return Report(self._feed.name, name, time_ns, rss_dbm, position, frequency_hz)

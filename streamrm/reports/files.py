@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache, partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from streamrm.files.text import open_input, stream_lines
 from streamrm.limits import MAX_LINE_CHARS, MAX_REPORT_FILE_BYTES
 from streamrm.reports.documents import DocumentReader, decode_json
 from streamrm.reports.fields import ReportBuilder, field_names, matches, power_unit
+from streamrm.reports.frequency import FrequencyReader
 from streamrm.reports.messages import wanted_results
 from streamrm.reports.outcomes import Rejection, Unusable, shown
 from streamrm.reports.records import Feed, Report
@@ -76,6 +78,9 @@ class _Columns:
             for name in names.power
             if (column := header.find(name)) is not None
         ]
+        self._frequency = FrequencyReader(config)
+        self._has_frequency = header.has(*self._frequency.names)
+        self._find = cache(header.find)
         self._where = [(name, header.find(name), wanted) for name, wanted in config.where.items()]
         self._placed = self._place[0] is not None or self._place[1] is not None
         self._only_station = next(iter(feed.stations), "")
@@ -92,13 +97,21 @@ class _Columns:
             time = cells[self._time or 0]
             if self._date is not None and _TIME_OF_DAY.match(time):
                 time = f"{cells[self._date]} {time}"
-            column, unit = self._powers[0]
-            if not cells[column]:
-                column, unit = next((power for power in self._powers if cells[power[0]]), self._powers[0])
+            power, unit = "", "dBm"
+            for column, unit in self._powers:  # noqa: B007
+                if power := cells[column]:
+                    break
+            frequency_hz = (
+                self._frequency.read_hz(partial(self._cell, cells)) if self._has_frequency else None
+            )
             station = self._only_station if self._station is None else cells[self._station]
-            return self._build(station, time, cells[column], unit, self._read_place(cells), now_ns)
+            return self._build(station, time, power, unit, self._read_place(cells), now_ns, frequency_hz)
         except Unusable as error:
             return error.rejection(self._feed.name)
+
+    def _cell(self, cells: list[str], name: str) -> str | None:
+        column = self._find(name)
+        return None if column is None else cells[column]
 
     def _read_place(self, cells: list[str]) -> tuple[object, object, object] | None:
         if not self._placed:
@@ -109,12 +122,15 @@ class _Columns:
 
 def _missing_columns(feed: Feed, header: Header) -> list[str]:
     config, names = feed.config.input, field_names(feed.config.input)
-    needed = [names.time, names.power] + [names.station] * (len(feed.stations) != 1)
-    if not header.has("feed") or not header.has("rss_dbm"):  # an export has been chosen from and renamed
+    fields = config.fields
+    reading = names.power + FrequencyReader(config).names * (fields.power is None or header.has("feed"))
+    needed = [names.time, reading] + [names.station] * (len(feed.stations) != 1)
+    # An export has been chosen from and renamed.
+    if not header.has("feed") or not header.has("rss_dbm", "frequency_hz"):
         needed += [(name,) for name in config.where]
-        needed += [
-            (name,) for name in (config.fields.lat_deg, config.fields.lon_deg, config.fields.alt_m) if name
-        ]
+        mapped = (fields.lat_deg, fields.lon_deg, fields.alt_m)
+        mapped_frequency = (fields.frequency_hz, fields.frequency, fields.frequency_error_hz)
+        needed += [(name,) for name in (*mapped, *mapped_frequency) if name]
     return [options[0] for options in needed if not header.has(*options)]
 
 

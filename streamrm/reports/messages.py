@@ -119,7 +119,11 @@ def report_topic(feed: str, station: str) -> str:
 
 
 def report_fields(report: Report) -> dict[str, str | float]:
-    fields: dict[str, str | float] = {"time": to_rfc3339(report.time_ns), "rss_dbm": report.rss_dbm}
+    fields: dict[str, str | float] = {"time": to_rfc3339(report.time_ns)}
+    if report.rss_dbm is not None:
+        fields["rss_dbm"] = report.rss_dbm
+    if report.frequency_hz is not None:
+        fields["frequency_hz"] = report.frequency_hz
     if report.position is not None:
         fields["lat_deg"], fields["lon_deg"], fields["alt_m"] = report.position
     return fields

@@ -1,8 +1,9 @@
 """Reports, stations and windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
+import numpy as np
 
 from streamrm.arrays import Floats, Ints
 from streamrm.config.alerts import AlertsConfig
@@ -10,11 +11,31 @@ from streamrm.config.feed import FeedConfig
 
 
 class Report(msgspec.Struct, frozen=True, gc=False):
+    """One reading. It has a power, a frequency, or both."""
+
     feed: str
     station: str
     time_ns: int
-    rss_dbm: float
+    rss_dbm: float | None
     position: tuple[float, float, float] | None = None  # lat_deg, lon_deg, alt_m; None: as in the table
+    frequency_hz: float | None = None  # of the strongest line, by the station's own oscillator
+
+
+class StoredReport(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+    """A report as the journal and the open windows keep it. Version 1 of both had no frequency."""
+
+    station: str
+    time_ns: int
+    rss_dbm: float | None
+    position: tuple[float, float, float] | None
+    frequency_hz: float | None = None
+
+    @classmethod
+    def of(cls, report: Report) -> "StoredReport":
+        return cls(report.station, report.time_ns, report.rss_dbm, report.position, report.frequency_hz)
+
+    def in_feed(self, feed: str) -> Report:
+        return Report(feed, self.station, self.time_ns, self.rss_dbm, self.position, self.frequency_hz)
 
 
 class Station(msgspec.Struct, frozen=True):
@@ -56,8 +77,13 @@ class Window:
     end_ns: int
     stations: tuple[str, ...]  # one entry a report
     time_ns: Ints  # (R,)
-    rss_dbm: Floats  # (R,)
+    rss_dbm: Floats  # (R,); NaN where a report has none
     position_ecef_m: Floats  # (R, 3)
+    frequency_hz: Floats = field(default_factory=lambda: np.empty(0))  # (R,), likewise; left out: all NaN
+
+    def __post_init__(self) -> None:
+        if not len(self.frequency_hz):
+            object.__setattr__(self, "frequency_hz", np.full(len(self.stations), np.nan))
 
     @property
     def middle_ns(self) -> int:

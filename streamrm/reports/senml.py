@@ -5,8 +5,9 @@ from decimal import Decimal
 from typing import Any
 
 from streamrm.config.inputs import InputConfig
+from streamrm.reports.frequency import FREQUENCY_RANGE_HZ, read_frequency_hz
 from streamrm.reports.outcomes import Unusable, shown
-from streamrm.reports.values import read_number
+from streamrm.reports.values import HZ_PER, POWER_UNITS, read_number
 from streamrm.times import NS_PER_S
 
 _RELATIVE_BELOW_S = 2**28
@@ -44,36 +45,69 @@ def _time_ns(record: dict[str, Any], now_ns: int | None) -> int:
     return now_ns + int(time_s * NS_PER_S)
 
 
+def _is_named(record: dict[str, Any], name: str) -> bool:
+    return f"{record.get('bn', '')}{record.get('n', '')}".endswith(name)
+
+
 def _is_power(record: dict[str, Any], config: InputConfig) -> bool:
     """Watts could as well be a power supply's, so they need the record's name."""
     if config.fields.power is None:
         return record["u"] in ("dBW", "dBm")
-    return f"{record.get('bn', '')}{record.get('n', '')}".endswith(config.fields.power)
+    return _is_named(record, config.fields.power)
 
 
-def power_records(records: list[Any], config: InputConfig) -> list[dict[str, Any]]:
-    """The pack's powers, each with the position last given before it, or else first given after it."""
+def _is_frequency(record: dict[str, Any], config: InputConfig) -> bool:
+    """Without a name to go by, a few hertz are the mains' or a sample rate."""
+    name = config.fields.frequency if config.fields.frequency_hz is None else config.fields.frequency_hz
+    if name is not None:
+        return bool(name) and _is_named(record, name)
+    scale = HZ_PER.get(str(record["u"]))
+    return scale is not None and float(_sum(record, "v", "frequency")) * scale >= FREQUENCY_RANGE_HZ[0]
+
+
+def readings(records: list[Any], config: InputConfig) -> list[dict[str, Any]]:
+    """The pack's powers, each with the frequency of its own time and base name, and its other frequencies.
+
+    Each has the position last given before it, or else first given after it.
+    """
     resolved = list(_resolve(records))
     place = {record["u"]: record for record in reversed(resolved) if record["u"] in ("lat", "lon")}
-    powers = []
+    powers, lines = [], {}
     for record in resolved:
         if record["u"] in ("lat", "lon"):
             place[record["u"]] = record
         elif _is_power(record, config):
             powers.append(record | {"place": (place.get("lat"), place.get("lon"))})
-    if not powers:
+        elif _is_frequency(record, config):
+            lines[_stamp(record)] = record | {"place": (place.get("lat"), place.get("lon"))}
+    if not powers and not lines:
         raise Unusable(
-            "the SenML pack has no record in dBW or dBm, or of the name in fields.power", "ignored"
+            "the SenML pack has no record in dBW, dBm or Hz, or of the name in fields.power", "ignored"
         )
-    return powers
+    paired = [power | {"power": power, "line": lines.pop(_stamp(power), None)} for power in powers]
+    return paired + [line | {"power": None, "line": line} for line in lines.values()]
+
+
+def _stamp(record: dict[str, Any]) -> tuple[str, object]:
+    try:
+        return str(record.get("bn")), _sum(record, "t", "time")
+    except Unusable:
+        return "", id(record)  # it pairs with none, and is refused by itself when it is read
 
 
 def read_record(
     record: dict[str, Any], config: InputConfig, now_ns: int | None
-) -> tuple[int, float, str, tuple[object, object, object]]:
-    """Time, power, unit and place of one of `power_records`."""
-    unit = record["u"] or config.power_unit
-    if unit not in ("dBW", "dBm", "W", "mW"):
-        raise Unusable(f"the SenML unit {shown(unit)} is no power: send dBW, or set input.power_unit")
+) -> tuple[int, float | None, str, tuple[object, object, object], float | None]:
+    """Time, power, unit, place and frequency of one of `readings`."""
+    power, unit, frequency_hz = None, "dBm", None
+    if record["power"]:
+        power, unit = float(_sum(record, "v", "power")), record["u"] or config.power_unit or ""
+        if unit not in POWER_UNITS:
+            raise Unusable(f"the SenML unit {shown(unit)} is no power: send dBW, or set input.power_unit")
+    if line := record["line"]:
+        line_unit = str(line["u"] or config.frequency_unit or "Hz")
+        if line_unit not in HZ_PER:
+            raise Unusable(f"the SenML unit {shown(line_unit)} is no frequency: send Hz")
+        frequency_hz = read_frequency_hz(float(_sum(line, "v", "frequency")), line_unit)
     lat, lon = (part and float(_sum(part, "v", "position")) for part in record["place"])
-    return _time_ns(record, now_ns), float(_sum(record, "v", "power")), unit, (lat, lon, None)
+    return _time_ns(record, now_ns), power, unit, (lat, lon, None), frequency_hz

@@ -3,11 +3,14 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from streamrm.limits import MAX_NAME_CHARS
 from streamrm.reports.outcomes import Unusable, shown
 
 POWER_RANGE_DBM = (-300.0, 100.0)
+POWER_UNITS = ("dBm", "dBW", "W", "mW")
+HZ_PER = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _ALTITUDE_RANGE_M = (-1_000.0, 100_000.0)
 _PLAIN = str.maketrans(
     dict.fromkeys("−–‐‑—－", "-") | dict.fromkeys("\u00a0\u202f\u2009", " ") | {"．": ".", "\u200b": ""}
@@ -23,6 +26,15 @@ def is_blank(value: object) -> bool:
 def plain(text: str) -> str:
     """Without a word processor's dashes and spaces, or the apostrophe that keeps a cell as text."""
     return text.translate(_PLAIN).strip().removeprefix("'")
+
+
+def unit_in_name(name: str, units: Iterable[str]) -> str | None:
+    """The unit that a field's name ends in, as in `rss_w`, `Power (W)`, `level/dBW` or `powerDbm`."""
+    words = re.findall(r"[^\W_]+", name.casefold())
+    last = words[-1] if words else ""
+    whole = (unit for unit in units if last == unit.casefold())
+    joined = (unit for unit in units if len(unit) > 2 and last.endswith(unit.casefold()))
+    return next(whole, None) or next(joined, None)
 
 
 def with_decimal_point(text: str, decimal_mark: str | None = None) -> str:

@@ -9,22 +9,21 @@ import numpy as np
 from streamrm.errors import InputError
 from streamrm.limits import MAX_OPEN_REPORTS, MAX_OPEN_REPORTS_PER_STATION
 from streamrm.reports.quorum import Ballot, Quorum
-from streamrm.reports.records import Feed, Report, Window
+from streamrm.reports.records import Feed, Report, StoredReport, Window
 from streamrm.sky.geometry import to_ecef_m
 
 HELD = "held"  # not an outcome: `pop_settled` gives that later
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 _Key = tuple[str, int]
-_Row = tuple[str, int, float, tuple[float, float, float] | None]
 
 
 class _Checkpoint(msgspec.Struct):
     version: int
     closed_ns: int = 0
     ballot: Ballot = msgspec.field(default_factory=Ballot)
-    accepted: list[_Row] = []
-    held: list[tuple[_Row, int]] = []
+    accepted: list[StoredReport] = []
+    held: list[tuple[StoredReport, int]] = []
 
 
 def _decode(checkpoint: bytes) -> _Checkpoint:
@@ -38,10 +37,6 @@ def _decode(checkpoint: bytes) -> _Checkpoint:
             f"{CHECKPOINT_VERSION}: upgrade"
         )
     return stored
-
-
-def _row(report: Report) -> _Row:
-    return report.station, report.time_ns, report.rss_dbm, report.position
 
 
 class Windower:
@@ -126,8 +121,8 @@ class Windower:
 
     def checkpoint(self) -> bytes:
         """Everything but the closed windows and settled reports, which the caller pops first."""
-        accepted = [_row(report) for window in self._open.values() for report in window.values()]
-        held = [(_row(report), since) for report, since in self._held.values()]
+        accepted = [StoredReport.of(each) for window in self._open.values() for each in window.values()]
+        held = [(StoredReport.of(report), since) for report, since in self._held.values()]
         ballot = self._quorum.ballot
         return msgspec.msgpack.encode(
             _Checkpoint(CHECKPOINT_VERSION, self._closed_ns, ballot, accepted, held)
@@ -135,11 +130,11 @@ class Windower:
 
     def _restore(self, stored: _Checkpoint) -> None:
         """A changed table or window_s may leave a report without a place. The accepted stay counted."""
-        for report in (Report(self._feed.name, *row) for row in stored.accepted):
+        for report in (row.in_feed(self._feed.name) for row in stored.accepted):
             if self._is_placed(report) and report.time_ns >= self._closed_ns:
                 self._admit(report)
         for row, since_round in stored.held:
-            report = Report(self._feed.name, *row)
+            report = row.in_feed(self._feed.name)
             if self._is_placed(report) and report.time_ns >= self._closed_ns:
                 self._hold(report, since_round)
             else:
@@ -236,6 +231,7 @@ class Windower:
             time_ns=np.array([report.time_ns for report in reports], dtype=np.int64),
             rss_dbm=np.array([report.rss_dbm for report in reports], dtype=np.float64),
             position_ecef_m=to_ecef_m(*np.array([self._position(report) for report in reports]).T),
+            frequency_hz=np.array([report.frequency_hz for report in reports], dtype=np.float64),
         )
 
     def _position(self, report: Report) -> tuple[float, float, float]:

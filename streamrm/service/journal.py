@@ -14,16 +14,15 @@ import msgspec
 from redis.asyncio import Redis
 
 from streamrm.errors import InputError
-from streamrm.reports.records import Report
+from streamrm.reports.records import Report, StoredReport
 from streamrm.service.connections import BLOCK_MS
 from streamrm.service.keys import FeedKeys
 
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2
 _PAGE_ENTRIES = 100
 _PACKET_IDS = 65_535  # no broker can have more messages unacknowledged
 
-_Row = tuple[str, int, float, tuple[float, float, float] | None]
-_decode_rows = msgspec.msgpack.Decoder(list[_Row]).decode
+_decode_rows = msgspec.msgpack.Decoder(list[StoredReport]).decode
 
 _PRELUDE = f"""
 local journal = KEYS[1]
@@ -129,7 +128,7 @@ class Journal:
     async def append(self, batch: Batch, client_id: str, max_backlog_reports: int) -> int:
         """Safe to repeat. Returns how many reports found the backlog full, and were only counted."""
         keys = self._keys
-        rows = [(report.station, report.time_ns, report.rss_dbm, report.position) for report in batch.reports]
+        rows = [StoredReport.of(report) for report in batch.reports]
         receipts = batch.nonce + struct.pack(f"<{len(batch.receipts)}Q", *batch.receipts)
         refused = await self._append(
             [keys.journal, keys.state, keys.counts, keys.receipts(client_id)],
@@ -187,7 +186,7 @@ class Journal:
             version = int(fields[b"version"])
             if version <= JOURNAL_VERSION:
                 rows = [] if b"silence" in fields else _decode_rows(fields[b"reports"])
-                reports = [Report(self._feed, *row) for row in rows]
+                reports = [row.in_feed(self._feed) for row in rows]
                 return Entry(Position.parse(entry_id), int(fields[b"at_ms"]), reports)
         except (KeyError, ValueError):
             raise InputError(

@@ -176,6 +176,22 @@ def test_stations_that_speak_only_now_and_then_lose_nothing(count):
     assert run.flush(final=True).outcomes == {"accepted": 400}
 
 
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("count", [2, 3, 8])
+def test_stations_that_hear_irregular_packets_of_different_passes_lose_nothing(count, live):
+    rng, packets = np.random.default_rng(count), set()
+    for rise_s in np.cumsum(rng.choice([300, 2 * HOUR_S, 30 * HOUR_S], 12)):
+        for index in rng.choice(count, rng.integers(1, 3), replace=False):
+            gaps_s = rng.exponential(rng.choice([3, 15, 60]), rng.integers(1, 30))
+            packets |= {(at_s, f"S{index}") for at_s in rise_s + rng.uniform(0, 400) + np.cumsum(gaps_s)}
+    run, last_s = Run(make_feed(count, window_s=5.0), live=live), 0
+    for at_s, station in sorted(packets):
+        if live and at_s - last_s > 10:
+            run.flush()
+        run.add(station, last_s := at_s)
+    assert run.flush(final=not live).outcomes == {"accepted": len(packets)}
+
+
 def test_a_live_station_alone_after_a_gap_is_published_at_the_silence():
     run = Run(make_feed(6), live=True).play(range(3)).flush().play([HOUR_S], ["S2"]).flush()
     assert run.windows[HOUR_S] == ("S2",)
