@@ -1,21 +1,22 @@
 """A true beam: where it points and what power it lays on the ground, at any instant of its life."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 from scipy.special import jv
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.model.patterns import PATTERNS, Layout, Pattern, footprint
 from streamrm.simulation.apertures import Aperture, elliptical_offset
-from streamrm.simulation.truth import TrueBeam
+from streamrm.simulation.truth import TrueBeam, true_carrier_hz
 from streamrm.sky.geometry import (
     body_frame,
     ground_point_ecef_m,
     length,
     look_directions,
     to_lat_lon_deg,
+    unit,
 )
 from streamrm.times import NS_PER_S
 
@@ -49,7 +50,7 @@ class Transmission:
     listed: bool  # in the estimator's catalogue
     start_ns: int
     end_ns: int
-    path_ecef_m: Callable[[Floats], Floats]  # the satellite's position against the beam's age in seconds
+    path_ecef_m: CubicHermiteSpline  # the satellite's position against the beam's age in seconds
     spot_ecef_m: Floats  # the centre at the start
     direction: Floats | None  # in the body frame; None for a beam held on its spot
     pattern: str
@@ -60,6 +61,7 @@ class Transmission:
     drift_db: float
     drift_period_s: float
     range_loss: bool
+    carrier_hz: float
 
     @property
     def _axis_ratio(self) -> float:
@@ -80,7 +82,12 @@ class Transmission:
         return self._centre_ecef_m(self.path_ecef_m(self._age_s(np.array(time_ns))))
 
     def satellite_ecef_m(self, time_ns: Ints) -> Floats:
-        return self.path_ecef_m(self._age_s(time_ns))
+        return np.asarray(self.path_ecef_m(self._age_s(time_ns)))
+
+    def range_rate_m_s(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
+        """How fast the satellite recedes from each point, at that point's own time."""
+        age_s = self._age_s(time_ns)
+        return np.asarray((unit(self.path_ecef_m(age_s) - points_ecef_m) * self.path_ecef_m(age_s, 1)).sum(-1))
 
     def power_mw(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
         """The power at each point, at that point's own time."""
@@ -124,4 +131,5 @@ class Transmission:
             motion="ground" if self.direction is None else "satellite",
             axis_ratio=round(self._axis_ratio, 2),
             illumination=self.aperture.illumination if self.aperture else "",
+            carrier_hz=true_carrier_hz(self.carrier_hz),
         )

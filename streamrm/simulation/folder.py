@@ -85,13 +85,17 @@ def _gzip_text(path: Path) -> io.TextIOWrapper:
     return io.TextIOWrapper(gzip.GzipFile(path, "wb", compresslevel=3, mtime=0), "utf-8", newline="")
 
 
-def recorded(windows: Iterable[SceneWindow], folder: Path) -> Generator[SceneWindow, None, None]:
-    """Passes the windows on, writing their reports and truth as they go by."""
+def recorded(scene: Scene, folder: Path) -> Generator[SceneWindow, None, None]:
+    """Passes the scene's windows on, writing their reports and truth as they go by."""
     with _gzip_text(folder / REPORTS_NAME) as reports_file, _gzip_text(folder / TRUTH_NAME) as truth_file:
         table = csv.writer(reports_file, lineterminator="\n")
-        table.writerow(["time", "station", "rss_dbm"])
-        for window in windows:
-            table.writerows((to_rfc3339(r.time_ns), r.station, r.rss_dbm) for r in window.reports)
+        columns = 4 if scene.scenario.frequency else 3
+        table.writerow(["time", "station", "rss_dbm", "frequency_hz"][:columns])
+        for window in scene:
+            table.writerows(
+                (to_rfc3339(r.time_ns), r.station, r.rss_dbm, r.frequency_hz and int(r.frequency_hz))[:columns]
+                for r in window.reports
+            )
             truth_file.write(msgspec.json.encode(window.truth).decode() + "\n")
             yield window
 

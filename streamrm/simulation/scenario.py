@@ -23,6 +23,7 @@ Lifetime = Annotated[float, Meta(ge=0.1, le=3600)]
 AxisRatio = Annotated[float, Meta(ge=1, le=10)]
 UnderPeak = Annotated[float, Meta(ge=-100, le=-10)]
 Delay = Annotated[float, Meta(ge=0, le=1e9)]
+Offset = Annotated[float, Meta(ge=0, le=5e6)]
 Exponent = Annotated[float, Meta(ge=1, le=6)]
 Distance = Annotated[float, Meta(ge=1, le=3000)]
 
@@ -66,6 +67,7 @@ class Sky(Section, frozen=True, kw_only=True):
     shells: Annotated[tuple[Shell, ...], Meta(min_length=1, max_length=20)] = _DENSE_SKY
     min_elevation_deg: Annotated[float, Meta(ge=0, lt=90)] = 25.0
     withheld_share: Annotated[float, Meta(gt=0, le=0.9)] = 0.1  # only where `beams.unlisted_share` is over 0
+    lead_spread_s: Annotated[float, Meta(ge=0, le=5)] = 0.0  # how far satellites run ahead of their elements
 
 
 class Stations(Section, frozen=True, kw_only=True):
@@ -121,6 +123,15 @@ class Transmitters(Section, frozen=True, kw_only=True):
         _check_ranges(self, "gap_s", "exponent", "reach_km")
 
 
+class Frequency(Section, frozen=True, kw_only=True):
+    channel_hz: Annotated[float, Meta(ge=1e7, le=1e12)] = 2e9
+    carrier_within_hz: Offset = 20e3
+    oscillator_ppm: Annotated[float, Meta(ge=0, le=1000)] = 0.5
+    noise_hz: Annotated[float, Meta(ge=0, le=1e5)] = 200.0
+    spurious_share: Share = 0.02
+    spurious_within_hz: Offset = 100e3
+
+
 class Faults(Section, frozen=True, kw_only=True):
     stuck: Count = 0
     hot: Count = 0
@@ -155,6 +166,7 @@ class Scenario(Section, frozen=True, kw_only=True):
     stations: Stations = Stations()
     beams: Beams = Beams()
     transmitters: Transmitters = Transmitters()
+    frequency: Frequency | None = None  # None: reports hold power only
     faults: Faults = Faults()
     delivery: Delivery = Delivery()
     rain: Rain = Rain()

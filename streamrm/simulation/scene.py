@@ -16,6 +16,7 @@ from streamrm.files.text import read_text
 from streamrm.reports.records import Feed, Report, Station, Window
 from streamrm.simulation.beams import SIMULATED_PATTERNS, Transmission
 from streamrm.simulation.delivery import Link
+from streamrm.simulation.lines import Arrival, Oscillators
 from streamrm.simulation.network import (
     Antennas,
     Receivers,
@@ -55,6 +56,8 @@ class _Stream(IntEnum):
     WITHHELD = auto()
     ANTENNAS = auto()
     TRANSMITTERS = auto()
+    OSCILLATORS = auto()
+    LINES = auto()
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,9 @@ class Scene:
         self._antennas = (
             Antennas(ripple_db, len(stations), self._rng(_Stream.ANTENNAS)) if ripple_db else None
         )
+        self.oscillators = scenario.frequency and Oscillators(
+            scenario.frequency, len(stations), self._rng(_Stream.OSCILLATORS)
+        )
         self._weather = Weather(scenario.rain, self._square, self._rng(_Stream.RAIN))
         self._rows, self._offsets_ns = self._timetable()
         places = [*(stations[row] for row in self._rows), *self.feed.watch]
@@ -123,13 +129,15 @@ class Scene:
             self._rng(_Stream.BEAMS),
         )
         link = Link(self.scenario.delivery, self._rng(_Stream.LINK))
-        fading, loss = self._rng(_Stream.FADING), self._rng(_Stream.LOSS)
+        fading, loss, lines = map(self._rng, (_Stream.FADING, _Stream.LOSS, _Stream.LINES))
         window_ns = self.feed.config.window_ns
         for index in count() if self.window_count is None else range(self.window_count):
             start_ns = self.start_ns + index * window_ns
             beams = schedule.between(start_ns, start_ns + window_ns)
-            station_mw, watch_mw = np.split(self._signal_mw(beams, start_ns), [len(self._rows)])
-            window = self._measure(start_ns, station_mw, fading, loss)
+            signal_mw, sources_mw = self._signal_mw(beams, start_ns)
+            station_mw, watch_mw = np.split(signal_mw, [len(self._rows)])
+            frequency_hz = self._frequency_hz(beams, sources_mw, start_ns, lines)
+            window = self._measure(start_ns, station_mw, frequency_hz, fading, loss)
             link.send(self._reports(window) if window else [])
             arrivals = link.arrived(None if index + 1 == self.window_count else start_ns + window_ns)
             yield SceneWindow(start_ns, self._truth(beams, start_ns, watch_mw), arrivals, window)
@@ -194,19 +202,42 @@ class Scene:
             phases_ms + beat_ms * np.arange(each)
         ).ravel() * _MS_NS
 
-    def _signal_mw(self, beams: list[Transmission], start_ns: int) -> Floats:
-        """At each report's place and time, and then at the watch points at the window's middle."""
+    def _signal_mw(self, beams: list[Transmission], start_ns: int) -> tuple[Floats, list[Floats]]:
+        """The sum, and each source's part with the beams first.
+
+        At each report's place and time, and then at the watch points at the window's middle.
+        """
         half_ns = self.feed.config.window_ns // 2
         time_ns = start_ns + np.append(self._offsets_ns, np.full(len(self.feed.watch), half_ns))
-        signal_mw = np.zeros(len(time_ns))
-        for beam in beams:
-            power_mw = beam.power_mw(self._points_ecef_m, time_ns)
-            signal_mw += self._received_mw(power_mw, beam.satellite_ecef_m(np.array(start_ns + half_ns)))
+        beams_mw = [
+            self._received_mw(
+                beam.power_mw(self._points_ecef_m, time_ns), beam.satellite_ecef_m(np.array(start_ns + half_ns))
+            )
+            for beam in beams
+        ]
         elapsed_s = (start_ns + half_ns - self.start_ns) / NS_PER_S
-        signal_mw *= self._weather.passed_share(self._points_ecef_m, elapsed_s)
-        for transmitter, power_mw in zip(self._transmitters, self._transmitters_mw, strict=True):
-            signal_mw += transmitter.is_on((time_ns - self.start_ns) / NS_PER_S) * power_mw
-        return signal_mw
+        passed = self._weather.passed_share(self._points_ecef_m, elapsed_s)
+        ground_mw = [
+            transmitter.is_on((time_ns - self.start_ns) / NS_PER_S) * power_mw
+            for transmitter, power_mw in zip(self._transmitters, self._transmitters_mw, strict=True)
+        ]
+        signal_mw = sum(ground_mw, passed * sum(beams_mw, np.zeros(len(time_ns))))
+        return signal_mw, [passed * power_mw for power_mw in beams_mw] + ground_mw
+
+    def _frequency_hz(
+        self, beams: list[Transmission], sources_mw: list[Floats], start_ns: int, rng: np.random.Generator
+    ) -> Floats:
+        reports = len(self._rows)
+        if not self.oscillators:
+            return np.full(reports, np.nan)
+        places_m, time_ns = self._points_ecef_m[:reports], start_ns + self._offsets_ns
+        lines: list[tuple[float, Floats | float]] = [
+            *((beam.carrier_hz, beam.range_rate_m_s(places_m, time_ns)) for beam in beams),
+            *((transmitter.carrier_hz, 0.0) for transmitter in self._transmitters),
+        ]
+        arrivals = [Arrival(mw[:reports], *line) for mw, line in zip(sources_mw, lines, strict=True)]
+        floor_mw = 10 ** (self._receivers.floor_dbm[self._rows] / 10)
+        return self.oscillators.read_hz(self._rows, arrivals, floor_mw, rng)
 
     def _received_mw(self, power_mw: Floats, source_ecef_m: Floats) -> Floats:
         """One source's power through the stations' antennas. The watch points have none."""
@@ -217,7 +248,7 @@ class Scene:
         return np.append(power_mw[:reports] * gain, power_mw[reports:])
 
     def _measure(
-        self, start_ns: int, signal_mw: Floats, fading: np.random.Generator, loss: np.random.Generator
+        self, start_ns: int, signal_mw: Floats, frequency_hz: Floats, fading: np.random.Generator, loss: np.random.Generator
     ) -> Window | None:
         time_ns = start_ns + self._offsets_ns
         elapsed_s = (time_ns - self.start_ns) / NS_PER_S
@@ -228,11 +259,14 @@ class Scene:
             return None
         end_ns = start_ns + self.feed.config.window_ns
         names = tuple(self._names[self._rows[kept]])
-        return Window(start_ns, end_ns, names, time_ns[kept], rss_dbm[kept], self._points_ecef_m[kept])
+        return Window(start_ns, end_ns, names, time_ns[kept], rss_dbm[kept], self._points_ecef_m[kept], frequency_hz[kept])
 
     def _reports(self, window: Window) -> list[Report]:
-        columns = zip(window.stations, window.time_ns.tolist(), window.rss_dbm.tolist(), strict=True)
-        return [Report(self.feed.name, *row) for row in columns]
+        columns = (each.tolist() for each in (window.time_ns, window.rss_dbm, window.frequency_hz))
+        return [
+            Report(self.feed.name, station, time_ns, rss_dbm, None, None if math.isnan(line_hz) else line_hz)
+            for station, time_ns, rss_dbm, line_hz in zip(window.stations, *columns, strict=True)
+        ]
 
     def _truth(self, beams: list[Transmission], start_ns: int, watch_mw: Floats) -> Truth:
         middle_ns = start_ns + self.feed.config.window_ns // 2

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
+from scipy.spatial.transform import Rotation
 
 from streamrm.arrays import Floats, Ints
 from streamrm.simulation.apertures import draw_aperture
 from streamrm.simulation.beams import Transmission, aimed_ecef_m
+from streamrm.simulation.lines import draw_carrier_hz
 from streamrm.simulation.scenario import Scenario
 from streamrm.simulation.square import Square
 from streamrm.sky.catalogue import Catalogue
@@ -17,6 +19,7 @@ from streamrm.times import NS_PER_S
 
 _KNOT_NS = 15 * NS_PER_S  # a cubic through states this far apart is within a metre of the orbit
 _TRIES = 40
+_EARTH_RAD_S = 7.292115e-5
 
 
 class _Passes(NamedTuple):
@@ -48,7 +51,9 @@ class Schedule:
         self._rng = rng
         self._withheld_ids = withheld_ids
         # Spawning takes no numbers from `rng`, so a change of pattern leaves the beams where they were.
-        self._aperture_rng, turn_rng = rng.spawn(2)
+        self._aperture_rng, turn_rng, self._carrier_rng, lead_rng = rng.spawn(4)
+        self._frequency = scenario.frequency
+        self._lead_spread_s, self._lead_seed = scenario.sky.lead_spread_s, int(lead_rng.integers(2**62))
         # Unlisted beams are dealt in turn and not by chance, so that even a short scene has its share.
         self._unlisted_owed = turn_rng.random()
         bbox = square.bbox()
@@ -145,20 +150,29 @@ class Schedule:
         wanted = busy if shares or len(busy_ids) >= self._beams.satellites else ~busy
         return int(self._rng.choice(rows[wanted] if wanted.any() else rows))
 
+    def _true_path(self, passes: _Passes, row: int) -> CubicHermiteSpline:
+        """A satellite keeps one lead over its elements. The Earth does not run ahead with it."""
+        states = passes.position_ecef_m[row], passes.velocity_ecef_m_s[row]
+        if not self._lead_spread_s:
+            return CubicHermiteSpline(passes.age_s, *states)
+        lead_s = np.random.default_rng([self._lead_seed, passes.norad_ids[row]]).normal(0, self._lead_spread_s)
+        turn = Rotation.from_rotvec([0, 0, _EARTH_RAD_S * lead_s])
+        return CubicHermiteSpline(passes.age_s - lead_s, *map(turn.apply, states))
+
     def _transmission(
         self, passes: _Passes, row: int, spot_ecef_m: Floats, held: bool, life_ns: tuple[int, int]
     ) -> Transmission:
         uniform, beams = self._rng.uniform, self._beams
-        positions_m = passes.position_ecef_m[row]
+        path_ecef_m = self._true_path(passes, row)
         return Transmission(
             norad_id=int(passes.norad_ids[row]),
             name=passes.names[row],
             listed=passes.norad_ids[row] not in self._withheld_ids,
             start_ns=life_ns[0],
             end_ns=life_ns[1],
-            path_ecef_m=CubicHermiteSpline(passes.age_s, positions_m, passes.velocity_ecef_m_s[row]),
+            path_ecef_m=path_ecef_m,
             spot_ecef_m=spot_ecef_m,
-            direction=None if held else look_directions(positions_m[0], spot_ecef_m),
+            direction=None if held else look_directions(path_ecef_m(0.0), spot_ecef_m),
             pattern=beams.pattern,
             aperture=draw_aperture(beams, self._aperture_rng) if beams.pattern == "shaped" else None,
             width_deg=uniform(*beams.width_deg),
@@ -167,4 +181,5 @@ class Schedule:
             drift_db=beams.drift_db * float(self._rng.choice([-1, 1])),
             drift_period_s=uniform(40, 120),
             range_loss=beams.range_loss,
+            carrier_hz=draw_carrier_hz(self._frequency, self._carrier_rng),
         )

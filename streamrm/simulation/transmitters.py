@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrm.arrays import Bools, Floats
+from streamrm.simulation.lines import draw_carrier_hz
 from streamrm.simulation.ripple import Ripples
 from streamrm.simulation.scenario import Scenario
 from streamrm.simulation.square import Square
-from streamrm.simulation.truth import TrueTransmitter
+from streamrm.simulation.truth import TrueTransmitter, true_carrier_hz
 from streamrm.sky.geometry import length, to_lat_lon_deg
 
 _SHARE_OF_SIDE = 0.76  # so that stations stand on every side of it
@@ -26,6 +27,7 @@ class GroundTransmitter:
     floor_dbm: float
     shadowing_db: float
     shadowing: Ripples
+    carrier_hz: float
 
     def is_on(self, elapsed_s: Floats | float) -> Bools:
         return np.asarray((self.on_s <= elapsed_s) & (elapsed_s < self.off_s))
@@ -45,6 +47,7 @@ class GroundTransmitter:
             age_s=round(elapsed_s - self.on_s, 3),
             exponent=round(self.exponent, 2),
             reach_km=round(self.reach_km, 1),
+            carrier_hz=true_carrier_hz(self.carrier_hz),
         )
 
 
@@ -52,6 +55,7 @@ def place_transmitters(
     scenario: Scenario, square: Square, rng: np.random.Generator
 ) -> list[GroundTransmitter]:
     settings, on_s, placed = scenario.transmitters, 0.0, []
+    (carrier_rng,) = rng.spawn(1)
     for _ in range(settings.count):
         on_s += rng.uniform(*settings.gap_s)
         transmitter = GroundTransmitter(
@@ -63,6 +67,7 @@ def place_transmitters(
             floor_dbm=scenario.stations.floor_dbm,
             shadowing_db=settings.shadowing_db,
             shadowing=Ripples(1, _SHADOWING_WAVES, settings.shadowing_km, rng),
+            carrier_hz=draw_carrier_hz(scenario.frequency, carrier_rng),
         )
         placed.append(transmitter)
     return placed

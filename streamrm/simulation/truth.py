@@ -1,6 +1,7 @@
 """What really happened in a window, as a line of truth.jsonl.gz."""
 
 import gzip
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ class TrueBeam(msgspec.Struct, frozen=True, kw_only=True):
     motion: str = ""
     axis_ratio: float = 1.0
     illumination: str = ""  # of a `shaped` beam's aperture
+    carrier_hz: float | msgspec.UnsetType = msgspec.UNSET  # only in a scene with frequency
 
 
 class TrueTransmitter(msgspec.Struct, frozen=True, kw_only=True):
@@ -29,6 +31,7 @@ class TrueTransmitter(msgspec.Struct, frozen=True, kw_only=True):
     age_s: float
     exponent: float | None = None
     reach_km: float | None = None  # where its power, without shadowing, equals the floor
+    carrier_hz: float | msgspec.UnsetType = msgspec.UNSET
 
 
 class Truth(msgspec.Struct, frozen=True, kw_only=True):
@@ -40,6 +43,10 @@ class Truth(msgspec.Struct, frozen=True, kw_only=True):
     transmitters: tuple[TrueTransmitter, ...] = ()
     watch_with_floor_dbm: tuple[float, ...]  # in the order of the watch table
     floor_dbm: float = -110.0
+
+
+def true_carrier_hz(carrier_hz: float) -> float | msgspec.UnsetType:
+    return msgspec.UNSET if math.isnan(carrier_hz) else round(carrier_hz, 1)
 
 
 def read_truth(path: Path) -> Iterator[Truth]:

@@ -52,7 +52,9 @@ def test_a_message_carries_a_power_a_frequency_or_both_under_any_mapping(reading
 
 @pytest.mark.parametrize("nothing", [None, "", 0, float("nan"), "NaN"])
 def test_no_line_leaves_the_power_and_is_no_report_by_itself(nothing):
-    both, alone = read([{"time": NOON, "rss_dbm": rss_dbm, "frequency_hz": nothing} for rss_dbm in (-90, None)])
+    both, alone = read(
+        [{"time": NOON, "rss_dbm": rss_dbm, "frequency_hz": nothing} for rss_dbm in (-90, None)]
+    )
     assert readings([both]) == [(-90, None)]
     assert alone.outcome == "malformed"
 
@@ -146,7 +148,8 @@ def test_open_windows_of_version_1_are_read():
 def test_a_tinygs_spreadsheet_gives_the_received_frequency_only_when_it_is_named_as_one():
     path = MEASURED / "tinygs-2026-02/packets.csv"
     named, unnamed = (
-        next(read_reports(path, {"ku": make_feed([], input=mapping)})) for mapping in ({"format": "tinygs"}, {})
+        next(read_reports(path, {"ku": make_feed([], input=mapping)}))
+        for mapping in ({"format": "tinygs"}, {})
     )
     assert readings([named, unnamed]) == [(-127.3, 437_985_000 - 6775.9), (-127.3, None)]
 
