@@ -102,7 +102,7 @@ def run_faults(
         run.most_at_speed = _MOST_BACKLOG_AT_SPEED
         with ThreadPoolExecutor(1) as thread:
             injecting = thread.submit(_inject, run, Injector(run, outage_s, scene.scenario.seed), names)
-            run.play(recorded(run.windows(until=injecting.done), folder))
+            run.play(recorded(run.scene, run.windows(until=injecting.done), folder))
         calm_bytes = injecting.result()
         run.ledger.enter_silence()
         run.await_recovery()

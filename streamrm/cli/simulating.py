@@ -70,7 +70,7 @@ def _play(scene: Scene, config_path: Path, speed: float | None) -> _Tally:
             transient=True,
             disable=not console.is_terminal,
         )
-        with closing(recorded(tally.counted(shown), config_path.parent)) as windows:
+        with closing(recorded(scene, tally.counted(shown), config_path.parent)) as windows:
             if speed is None:
                 for _ in windows:
                     pass

@@ -87,7 +87,9 @@ class Transmission:
     def range_rate_m_s(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
         """How fast the satellite recedes from each point, at that point's own time."""
         age_s = self._age_s(time_ns)
-        return np.asarray((unit(self.path_ecef_m(age_s) - points_ecef_m) * self.path_ecef_m(age_s, 1)).sum(-1))
+        return np.asarray(
+            (unit(self.path_ecef_m(age_s) - points_ecef_m) * self.path_ecef_m(age_s, 1)).sum(-1)
+        )
 
     def power_mw(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
         """The power at each point, at that point's own time."""

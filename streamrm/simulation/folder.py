@@ -85,15 +85,19 @@ def _gzip_text(path: Path) -> io.TextIOWrapper:
     return io.TextIOWrapper(gzip.GzipFile(path, "wb", compresslevel=3, mtime=0), "utf-8", newline="")
 
 
-def recorded(scene: Scene, folder: Path) -> Generator[SceneWindow, None, None]:
+def recorded(
+    scene: Scene, windows: Iterable[SceneWindow], folder: Path
+) -> Generator[SceneWindow, None, None]:
     """Passes the scene's windows on, writing their reports and truth as they go by."""
     with _gzip_text(folder / REPORTS_NAME) as reports_file, _gzip_text(folder / TRUTH_NAME) as truth_file:
         table = csv.writer(reports_file, lineterminator="\n")
         columns = 4 if scene.scenario.frequency else 3
         table.writerow(["time", "station", "rss_dbm", "frequency_hz"][:columns])
-        for window in scene:
+        for window in windows:
             table.writerows(
-                (to_rfc3339(r.time_ns), r.station, r.rss_dbm, r.frequency_hz and int(r.frequency_hz))[:columns]
+                (to_rfc3339(r.time_ns), r.station, r.rss_dbm, r.frequency_hz and int(r.frequency_hz))[
+                    :columns
+                ]
                 for r in window.reports
             )
             truth_file.write(msgspec.json.encode(window.truth).decode() + "\n")
@@ -103,6 +107,6 @@ def recorded(scene: Scene, folder: Path) -> Generator[SceneWindow, None, None]:
 def write_scene(scene: Scene, folder: Path) -> Path:
     """Writes the whole scene, and returns the configuration's path."""
     config_path = write_setup(scene, folder)
-    for _ in recorded(scene, folder):
+    for _ in recorded(scene, scene, folder):
         pass
     return config_path

@@ -129,7 +129,7 @@ class Frequency(Section, frozen=True, kw_only=True):
     oscillator_ppm: Annotated[float, Meta(ge=0, le=1000)] = 0.5
     noise_hz: Annotated[float, Meta(ge=0, le=1e5)] = 200.0
     spurious_share: Share = 0.02
-    spurious_within_hz: Offset = 100e3
+    spurious_within_hz: Offset = 70e3
 
 
 class Faults(Section, frozen=True, kw_only=True):

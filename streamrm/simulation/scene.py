@@ -211,7 +211,8 @@ class Scene:
         time_ns = start_ns + np.append(self._offsets_ns, np.full(len(self.feed.watch), half_ns))
         beams_mw = [
             self._received_mw(
-                beam.power_mw(self._points_ecef_m, time_ns), beam.satellite_ecef_m(np.array(start_ns + half_ns))
+                beam.power_mw(self._points_ecef_m, time_ns),
+                beam.satellite_ecef_m(np.array(start_ns + half_ns)),
             )
             for beam in beams
         ]
@@ -248,7 +249,12 @@ class Scene:
         return np.append(power_mw[:reports] * gain, power_mw[reports:])
 
     def _measure(
-        self, start_ns: int, signal_mw: Floats, frequency_hz: Floats, fading: np.random.Generator, loss: np.random.Generator
+        self,
+        start_ns: int,
+        signal_mw: Floats,
+        frequency_hz: Floats,
+        fading: np.random.Generator,
+        loss: np.random.Generator,
     ) -> Window | None:
         time_ns = start_ns + self._offsets_ns
         elapsed_s = (time_ns - self.start_ns) / NS_PER_S
@@ -259,7 +265,15 @@ class Scene:
             return None
         end_ns = start_ns + self.feed.config.window_ns
         names = tuple(self._names[self._rows[kept]])
-        return Window(start_ns, end_ns, names, time_ns[kept], rss_dbm[kept], self._points_ecef_m[kept], frequency_hz[kept])
+        return Window(
+            start_ns,
+            end_ns,
+            names,
+            time_ns[kept],
+            rss_dbm[kept],
+            self._points_ecef_m[kept],
+            frequency_hz[kept],
+        )
 
     def _reports(self, window: Window) -> list[Report]:
         columns = (each.tolist() for each in (window.time_ns, window.rss_dbm, window.frequency_hz))

@@ -155,7 +155,9 @@ class Schedule:
         states = passes.position_ecef_m[row], passes.velocity_ecef_m_s[row]
         if not self._lead_spread_s:
             return CubicHermiteSpline(passes.age_s, *states)
-        lead_s = np.random.default_rng([self._lead_seed, passes.norad_ids[row]]).normal(0, self._lead_spread_s)
+        lead_s = np.random.default_rng([self._lead_seed, passes.norad_ids[row]]).normal(
+            0, self._lead_spread_s
+        )
         turn = Rotation.from_rotvec([0, 0, _EARTH_RAD_S * lead_s])
         return CubicHermiteSpline(passes.age_s - lead_s, *map(turn.apply, states))
 

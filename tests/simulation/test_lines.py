@@ -14,7 +14,9 @@ FLOOD = {"most": 1, "pause_share": 0, "width_deg": [90, 90], "peak_over_floor_db
 
 def flooded(frequency, lead_s=0.0, **changes):
     sky = {"shells": SMALL_SKY, "lead_spread_s": lead_s}
-    return make_scene("sparse", duration_s=10, beams=FLOOD, sky=sky, frequency=frequency, delivery={}, **changes)
+    return make_scene(
+        "sparse", duration_s=10, beams=FLOOD, sky=sky, frequency=frequency, delivery={}, **changes
+    )
 
 
 def lines_hz(scene):
@@ -44,7 +46,8 @@ def test_a_satellite_runs_ahead_of_or_behind_its_elements():
     scene = flooded(EXACT, lead_s=2.0, stations__count=8)
     played = next(iter(scene))
     error_hz, slope_hz = (
-        each - doppler_hz(scene, played) for each in (played.window.frequency_hz, doppler_hz(scene, played, 1.0))
+        each - doppler_hz(scene, played)
+        for each in (played.window.frequency_hz, doppler_hz(scene, played, 1.0))
     )
     lead_s = error_hz @ slope_hz / (slope_hz @ slope_hz)
     assert 0.1 < abs(lead_s) < 8
