@@ -17,6 +17,7 @@ from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.tracker.warmup import load_kernels
+from streamrm.pipeline.closing import with_last_passes
 from streamrm.pipeline.replay import Submit, replay, windows_of
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.update import encode_update
@@ -106,9 +107,8 @@ def _play(
             load_kernels()
         progress.reset(task, description="Replaying")
         rows = progress.track(recording.rows(), recording.row_count, task_id=task)
-        for result in replay(
-            windows_of(rows, feeds, summary.skip), orbits.catalogue, cold=cold, submit=submit
-        ):
+        results = replay(windows_of(rows, feeds, summary.skip), orbits.catalogue, cold=cold, submit=submit)
+        for result in with_last_passes(results, feeds):
             _write(result, updates, events)
             summary.add(result)
     return recording, summary

@@ -26,6 +26,7 @@ class AlertsConfig(Section, frozen=True, kw_only=True):
     watch_dbm: Annotated[float, Meta(ge=-250, le=100)] | None = None  # for points with no threshold
     stale_s: _PositiveSeconds | None = None
     expire_s: _PositiveSeconds | None = None  # None: an alert that no station can judge stays open
+    pass_gap_s: _PositiveSeconds = 240.0  # measured packet passes pause for up to 150 s
 
     def stale_after_s(self, window_s: float) -> float:
         return self.stale_s or max(_STALE_S, _STALE_WINDOWS * window_s)

@@ -12,7 +12,7 @@ from streamrm.config.section import Section
 from streamrm.config.servers import MqttConfig
 
 TYPE_PREFIX = "streamrm."
-EVENT_KINDS = (
+_FIRST_KINDS = (
     "hotspot.appeared",
     "hotspot.changed",
     "hotspot.cleared",
@@ -21,6 +21,7 @@ EVENT_KINDS = (
     "feed.stale",
     "feed.resumed",
 )
+EVENT_KINDS = (*_FIRST_KINDS, "watch.changed", "pass.ended")
 
 _HTTP_KEYS = ("url", "ca_file", "token_env", "token_file")
 _KEYS_BY_TYPE = {
@@ -97,8 +98,19 @@ class HookConfig(Section, frozen=True, kw_only=True):
         return MqttConfig(url=self.url, ca_file=self.ca_file)
 
     def wants(self, event_type: str) -> bool:
+        """A receiver that was written for release 0.1.0 gets a newer type only by asking for it."""
         kind = event_type.removeprefix(TYPE_PREFIX)
-        return not self.events or any(_matches(kind, pattern) for pattern in self.events)
+        if not self.events:
+            return kind in _FIRST_KINDS
+        patterns = [pattern for pattern in self.events if _matches(kind, pattern)]
+        return any(kind in _FIRST_KINDS or _asks_for_newer(pattern) for pattern in patterns)
+
+
+def _asks_for_newer(pattern: str) -> bool:
+    """`watch.*` meant two types in release 0.1.0, and still does. A lone `*` means whatever there is."""
+    return pattern.removeprefix(TYPE_PREFIX) == "*" or not any(
+        _matches(kind, pattern) for kind in _FIRST_KINDS
+    )
 
 
 def _matches(kind: str, pattern: str) -> bool:

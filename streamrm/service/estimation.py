@@ -10,7 +10,7 @@ from typing import NoReturn
 from msgspec.structs import replace
 
 from streamrm.errors import StreamrmError
-from streamrm.radiomap.alerts import mark_stale
+from streamrm.radiomap.alerts import mark_silence
 from streamrm.reports.records import Feed, Window
 from streamrm.reports.windows import HELD
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
@@ -100,6 +100,11 @@ class _Run:
         self._progressed_s = self._accepted_s = time.monotonic()
         if stored.latest:
             self._metrics.show_update(stored.latest, stored.updated_s)
+        if stored.latest and stored.latest.bbox != self._feed.config.bbox:
+            log.warning(
+                "bbox has changed: alerts outside the new one will end as disabled",
+                extra={"feed": self._feed.name, "before": stored.latest.bbox},
+            )
 
     async def work(self) -> NoReturn:
         journal = self._owner.journal
@@ -112,7 +117,7 @@ class _Run:
             waited_s = time.monotonic() - self._progressed_s
             if self._position != self._committed_position and (waited_s > self._patience_s or not page):
                 await self._commit(Commit(progress=self._progress()))
-            await self._announce_staleness()
+            await self._announce_silence()
 
     @property
     def _patience_s(self) -> float:
@@ -155,13 +160,12 @@ class _Run:
             Commit(state=state, update=update, events=events, progress=progress, ran_cold=cold)
         )
 
-    async def _announce_staleness(self) -> None:
-        config = self._feed.config
+    async def _announce_silence(self) -> None:
+        silent_s = time.monotonic() - self._accepted_s
         # Not before the open windows have closed, or they would at once announce a recovery.
-        limit_s = max(config.alerts.stale_after_s(config.window_s), quiet_s(config, self._owner.settings) + 1)
-        if time.monotonic() - self._accepted_s < limit_s:
+        if silent_s < quiet_s(self._feed.config, self._owner.settings) + 1:
             return
-        alerts, events = mark_stale(self._state.alerts, self._feed, time.time_ns())
+        alerts, events = mark_silence(self._state.alerts, self._feed, silent_s, time.time_ns(), live=True)
         if events and not (await self._owner.journal.backlog(self._position)).reports:
             await self._commit(Commit(state=replace(self._state, alerts=alerts), events=events))
 

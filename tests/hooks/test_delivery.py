@@ -10,6 +10,7 @@ import pytest
 import trustme
 from standardwebhooks import Webhook, WebhookVerificationError
 
+from streamrm.config.hooks import HookConfig
 from streamrm.errors import InputError
 from streamrm.service.hooks.commands import dead_letters
 from streamrm.service.hooks.courier import backoff_s
@@ -202,3 +203,18 @@ async def test_a_position_of_a_later_release_is_refused(rig):
     with pytest.raises(InputError, match="upgrade"):
         async with rig.delivering(webhook(Receiver())):
             await asyncio.wait([rig._task], timeout=30)
+
+
+@pytest.mark.parametrize(
+    ("events", "newer"),
+    [
+        ((), []),
+        (("watch.*", "*.changed"), []),
+        (("pass.*",), ["pass.ended"]),
+        (("watch.*", "streamrm.watch.changed"), ["watch.changed"]),
+        (("*",), ["watch.changed", "pass.ended"]),
+    ],
+)
+def test_newer_types_go_only_to_hooks_that_ask_for_them(events, newer):
+    hook = HookConfig(type="mqtt", events=events)
+    assert [kind for kind in ("watch.changed", "pass.ended") if hook.wants(f"streamrm.{kind}")] == newer

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 from streamrm.config.alerts import AlertsConfig
 from streamrm.config.feed import FeedConfig
-from streamrm.estimation.findings import Beam, Shape, Transmitter
+from streamrm.estimation.findings import Beam, Pass, Samples, Shape, Transmitter
 from streamrm.estimation.model.field import Field
 from streamrm.radiomap.alerts import AlertState, advance_alerts
 from streamrm.radiomap.coverage import measure_coverage
@@ -52,6 +52,13 @@ def transmitter(lat_deg=0.0, lon_deg=4.0, peak_dbm=-75.0, *, track="g1", **other
     return Transmitter(track=track, lat_deg=lat_deg, lon_deg=lon_deg, peak_dbm=peak_dbm, **defaults | others)
 
 
+def a_pass(track="1", start_s=0, end_s=100, norad_id=100, **others):
+    defaults = {"name": f"SAT-{norad_id}", "probability": 0.99, "unlisted_probability": 0.0}
+    start, end = (to_rfc3339(START_NS + time_s * NS_PER_S) for time_s in (start_s, end_s))
+    samples = Samples(station=("a", "a"), time_s=(0, 1), rss_dbm=(None, -121.5), frequency_hz=(4e8, None))
+    return Pass(track=track, start=start, end=end, norad_id=norad_id, samples=samples, **defaults | others)
+
+
 def field(excess_db, error_db=1.0):
     """From a number, or the values at its nodes."""
     return Field.of(*(np.broadcast_to(values, (FIELD_SIDE, FIELD_SIDE)) for values in (excess_db, error_db)))
@@ -87,10 +94,10 @@ class Player:
         self.feed = Feed("ku", config, {}, tuple(watch))
         self.coverage = coverage(bbox)
         self.state, self.hotspots, self.events = AlertState(), (), []
-        self.time_ns = START_NS
+        self.time_ns, self.start = START_NS, "warm"
 
     def play(self, *sources, windows=1, status="ok"):
-        """The short types of the events that these windows give. A source may also be a field."""
+        """The short types of the events that these windows give. A source may also be a field or a pass."""
         before = len(self.events)
         for _ in range(windows):
             self.update = self._update(sources, status)
@@ -110,10 +117,11 @@ class Player:
             window_start=to_rfc3339(start_ns),
             window_end=to_rfc3339(self.time_ns),
             status=status,
-            start="warm",
+            start=self.start,
             stations=300,
             beams=tuple(each for each in sources if isinstance(each, Beam)),
             transmitters=tuple(each for each in sources if isinstance(each, Transmitter)),
+            passes=tuple(each for each in sources if isinstance(each, Pass)),
             field=next((each for each in sources if isinstance(each, Field)), None),
             floor_dbm=FLOOR_DBM,
             bbox=self.feed.config.bbox,

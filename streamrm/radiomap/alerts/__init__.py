@@ -1,6 +1,20 @@
-"""Hotspots, watch points and silence, turned into events. Pure: the same updates give the same events."""
+"""Hotspots, watch points, passes and silence, turned into events. The same updates give the same events."""
 
-from streamrm.radiomap.alerts.advance import AlertState, advance_alerts, mark_stale
+from streamrm.radiomap.alerts.advance import (
+    AlertState,
+    advance_alerts,
+    mark_passes_over,
+    mark_silence,
+    mark_stale,
+)
 from streamrm.radiomap.alerts.events import Event, EventData
 
-__all__ = ["AlertState", "Event", "EventData", "advance_alerts", "mark_stale"]
+__all__ = [
+    "AlertState",
+    "Event",
+    "EventData",
+    "advance_alerts",
+    "mark_passes_over",
+    "mark_silence",
+    "mark_stale",
+]

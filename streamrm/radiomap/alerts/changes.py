@@ -9,7 +9,7 @@ from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY
 from streamrm.radiomap.alerts.moment import Moment, Place
 from streamrm.radiomap.alerts.outlines import distance_km
-from streamrm.radiomap.alerts.sources import Source, located, satellites_of
+from streamrm.radiomap.alerts.sources import Source, chance_of, claim_of, located, satellites_of
 from streamrm.radiomap.hotspot import MOSTLY, Satellite, is_unlisted
 
 _NEW_PLACE = "place"  # announced as `satellite` or `transmitter`, but held back by no rate limit
@@ -42,19 +42,8 @@ def announce(area: Area, moment: Moment, satellite_ns: int | None = None) -> Ann
     )
 
 
-def _claim(satellite: Satellite) -> tuple[int | None, float]:
-    """Whom a summary names, with what probability. None stands for an unlisted satellite."""
-    if is_unlisted(satellite):
-        return None, satellite.unlisted_probability
-    return satellite.norad_id, satellite.probability
-
-
 def _still_possible(norad_id: int | None, satellite: Satellite) -> bool:
-    chances = {rival.norad_id: rival.probability for rival in satellite.alternatives} | {
-        satellite.norad_id: satellite.probability,
-        None: satellite.unlisted_probability,
-    }
-    return _claim(satellite)[0] == norad_id or chances.get(norad_id, 0) >= RULED_OUT_PROBABILITY
+    return claim_of(satellite)[0] == norad_id or chance_of(norad_id, satellite) >= RULED_OUT_PROBABILITY
 
 
 def _same_satellite(a: Source, b: Source) -> bool:
@@ -74,15 +63,16 @@ def _is_new(source: Source, others: list[Source], travel_km: float = 0.0) -> boo
 def _renamed(told: Announced, area: Area, strong: list[Source], moment: Moment, news_dbm: float) -> bool:
     """A new name is sure, or a sure one is ruled out."""
     sure, present = moment.rules.sure_probability, satellites_of(area.sources)
-    named = {_claim(old)[0] for old in satellites_of(told.sources)}
+    named = {claim_of(old)[0] for old in satellites_of(told.sources)}
     mattered = [
         old for old in satellites_of(told.sources) if old.power_dbm >= min(news_dbm, told.peak_dbm - 3)
     ]
     return any(
-        probability >= sure and name not in named for name, probability in map(_claim, satellites_of(strong))
+        probability >= sure and name not in named
+        for name, probability in map(claim_of, satellites_of(strong))
     ) or any(
         probability >= sure and not any(_still_possible(name, satellite) for satellite in present)
-        for name, probability in map(_claim, mattered)
+        for name, probability in map(claim_of, mattered)
     )
 
 
@@ -130,7 +120,7 @@ def _differences(told: Announced, area: Area, moment: Moment, threshold_dbm: flo
 def _with_grown_names(told: Announced, area: Area) -> tuple[Source, ...]:
     """An announced name that has since become sure is missed, when it goes, like one announced as sure."""
     surest: dict[int | None, float] = {}
-    for name, probability in map(_claim, satellites_of((*told.sources, *area.sources))):
+    for name, probability in map(claim_of, satellites_of((*told.sources, *area.sources))):
         surest[name] = max(surest.get(name, 0), probability)
 
     def grown(satellite: Satellite) -> Satellite:

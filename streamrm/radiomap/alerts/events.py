@@ -6,10 +6,24 @@ from urllib.parse import quote
 import msgspec
 
 from streamrm.config.hooks import TYPE_PREFIX
+from streamrm.estimation.findings import Alternative
 from streamrm.radiomap.hotspot import GroundSource, Hotspot, Satellite
 
 SCHEMA = 1
 RULED_OUT_PROBABILITY = 0.1
+
+
+class Causes(msgspec.Struct, frozen=True):
+    """What lit a watch point in the window that ended at `time`, under the names last given."""
+
+    time: str
+    satellites: tuple[Satellite, ...]
+    transmitters: tuple[GroundSource, ...]
+    unexplained_share: float
+
+    @property
+    def count(self) -> int:
+        return len(self.satellites) + len(self.transmitters)
 
 
 class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
@@ -19,10 +33,26 @@ class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
     power_dbm: float | None  # the total
     peak_dbm: float  # the most since it was exceeded
     since: str
-    # What lit it last.
+    # What made the peak, with its power then, and whatever else lit it last; strongest first.
     satellites: tuple[Satellite, ...]
     transmitters: tuple[GroundSource, ...] = ()
-    unexplained_share: float = 0.0
+    unexplained_share: float = 0.0  # when it was last lit
+    peak: Causes | None = None  # None: the peak came under release 0.1.0, which did not record its causes
+
+
+class PassJudgement(msgspec.Struct, frozen=True, kw_only=True):
+    """A pass without its samples and curves."""
+
+    track: str
+    start: str
+    end: str
+    norad_id: int | None
+    name: str
+    probability: float
+    unlisted_probability: float
+    alternatives: tuple[Alternative, ...]
+    carrier_hz: float | None
+    peak_dbm: float | None  # the strongest sample
 
 
 class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -30,9 +60,11 @@ class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     feed: str
     summary: str
     reasons: tuple[str, ...] = ()
+    duration_s: float | None = None  # of the hotspot, excess, pass or silence, so far
     hotspot: Hotspot | None = None
     other_hotspot: str | None = None  # the one that it merged into or split from
     watch: WatchReading | None = None
+    pass_: PassJudgement | None = msgspec.field(default=None, name="pass")
 
 
 class Event(msgspec.Struct, frozen=True, kw_only=True):
@@ -55,5 +87,6 @@ def make_event(kind: str, subject: str, time: str, data: EventData) -> Event:
     )
 
 
-def feed_event(kind: str, feed: str, time: str, summary: str) -> Event:
-    return make_event(kind, feed, time, EventData(schema=SCHEMA, feed=feed, summary=summary))
+def feed_event(kind: str, feed: str, time: str, summary: str, *, duration_s: float | None = None) -> Event:
+    data = EventData(schema=SCHEMA, feed=feed, summary=summary, duration_s=duration_s)
+    return make_event(kind, feed, time, data)

@@ -10,6 +10,7 @@ from streamrm.radiomap.alerts.moment import Moment
 from streamrm.radiomap.alerts.sources import satellites_of, strongest_first, transmitters_of
 from streamrm.radiomap.alerts.wording import name_causes, name_place
 from streamrm.radiomap.hotspot import Hotspot
+from streamrm.reports.records import Feed
 
 _PHRASES = {
     "satellite": "other satellites",
@@ -18,7 +19,7 @@ _PHRASES = {
     "merged": "merged into {other}",
     "split": "split from {other}",
     "expired": "no data from there for too long",
-    "disabled": "hotspot_dbm is no longer set",
+    "disabled": "no longer watched there",
 }
 
 
@@ -38,11 +39,35 @@ def _hotspot(area: Area, hotspot_id: str, since: str) -> Hotspot:
     )
 
 
+def hotspot_event(
+    what: str, followed: Followed, reasons: tuple[str, ...], feed: Feed, time: str, other: str | None = None
+) -> Event:
+    """`what` is appeared, changed or cleared."""
+    hotspot = followed.hotspot
+    why = ", ".join(_PHRASES.get(reason, reason).format(other=other) for reason in reasons)
+    summary = (
+        f"Hotspot {what}{f' ({why})' if why else ''}: {'was ' if what == 'cleared' else ''}"
+        f"{hotspot.peak_dbm:.1f} dBm at {name_place(hotspot.lat_deg, hotspot.lon_deg)}, "
+        f"{hotspot.area_km2:,.0f} km², "
+        f"from {name_causes(hotspot, feed.config.alerts.sure_probability)}"
+    )
+    data = EventData(
+        schema=SCHEMA,
+        feed=feed.name,
+        summary=summary,
+        reasons=reasons,
+        duration_s=followed.evidence.lasted_s(hotspot.since, feed),
+        hotspot=hotspot,
+        other_hotspot=other,
+    )
+    return make_event(f"hotspot.{what}", hotspot.id, time, data)
+
+
 class HotspotRound:
     """One window's pass over the hotspots. Afterwards it holds `events` and the new `count` of ids."""
 
-    def __init__(self, moment: Moment, threshold_dbm: float | None, count: int) -> None:
-        self._moment, self._threshold_dbm = moment, threshold_dbm
+    def __init__(self, moment: Moment, feed: Feed, count: int) -> None:
+        self._moment, self._feed, self._threshold_dbm = moment, feed, feed.config.hotspot_dbm
         self.count = count
         self.events: list[Event] = []
 
@@ -51,7 +76,7 @@ class HotspotRound:
         if self._threshold_dbm is None:
             for old in followed:
                 if old.announced:
-                    self._emit("cleared", old.hotspot, ("disabled",))
+                    self._emit("cleared", old, ("disabled",))
             return ()
         matcher = Matcher(followed, self._moment)
         areas = find_areas(self._moment, self._threshold_dbm, matcher.were_one)
@@ -91,16 +116,18 @@ class HotspotRound:
             return self._confirm(followed, area) if area.hot else None
         announced, reasons = review(old.announced, area, self._moment, threshold_dbm)
         if reasons:
-            self._emit("changed", followed.hotspot, reasons)
+            self._emit("changed", followed, reasons)
         return replace(followed, announced=announced)
 
     def _confirm(self, followed: Followed, area: Area) -> Followed:
         followed = replace(followed, hot_windows=followed.hot_windows + 1)
         if followed.hot_windows < self._moment.rules.confirm_windows:
             return followed
-        hotspot = replace(followed.hotspot, id=followed.hotspot.id or self._next_id())
-        self._emit("appeared", hotspot, ("split",) if followed.parent else (), followed.parent)
-        return replace(followed, hotspot=hotspot, announced=announce(area, self._moment), parent=None)
+        followed = replace(
+            followed, hotspot=replace(followed.hotspot, id=followed.hotspot.id or self._next_id())
+        )
+        self._emit("appeared", followed, ("split",) if followed.parent else (), followed.parent)
+        return replace(followed, announced=announce(area, self._moment), parent=None)
 
     def _next_id(self) -> str:
         """The time keeps ids apart even if the stored count is lost."""
@@ -115,9 +142,12 @@ class HotspotRound:
             if not moment.estimated:
                 return old
             return replace(old, hot_windows=0, parent=host_id) if host_id and old.hotspot.id else None
+        if host_id is None and moment.left_out(old.evidence):
+            self._emit("cleared", old, ("disabled",))
+            return None
         if host_id is None and moment.blind(old.evidence):
             if moment.expired(old.evidence):
-                self._emit("cleared", old.hotspot, ("expired",))
+                self._emit("cleared", old, ("expired",))
                 return None
             return replace(old, hotspot=replace(old.hotspot, state="unknown"))
         fading = replace(
@@ -128,24 +158,11 @@ class HotspotRound:
         )
         if fading.absent_windows < moment.rules.clear_windows:
             return fading
-        self._emit("cleared", fading.hotspot, ("merged" if host_id else "faded",), host_id)
+        self._emit("cleared", fading, ("merged" if host_id else "faded",), host_id)
         return replace(fading, announced=None, hot_windows=0, parent=host_id) if host_id else None
 
-    def _emit(self, what: str, hotspot: Hotspot, reasons: tuple[str, ...], other: str | None = None) -> None:
-        update = self._moment.update
-        why = ", ".join(_PHRASES.get(reason, reason).format(other=other) for reason in reasons)
-        summary = (
-            f"Hotspot {what}{f' ({why})' if why else ''}: {'was ' if what == 'cleared' else ''}"
-            f"{hotspot.peak_dbm:.1f} dBm at {name_place(hotspot.lat_deg, hotspot.lon_deg)}, "
-            f"{hotspot.area_km2:,.0f} km², "
-            f"from {name_causes(hotspot, self._moment.rules.sure_probability)}"
-        )
-        data = EventData(
-            schema=SCHEMA,
-            feed=update.feed,
-            summary=summary,
-            reasons=reasons,
-            hotspot=hotspot,
-            other_hotspot=other,
-        )
-        self.events.append(make_event(f"hotspot.{what}", hotspot.id, update.window_end, data))
+    def _emit(
+        self, what: str, followed: Followed, reasons: tuple[str, ...], other: str | None = None
+    ) -> None:
+        time = self._moment.update.window_end
+        self.events.append(hotspot_event(what, followed, reasons, self._feed, time, other))

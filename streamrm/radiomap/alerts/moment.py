@@ -10,8 +10,9 @@ from streamrm.config.alerts import AlertsConfig
 from streamrm.radiomap.coverage import Coverage
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.update import Update
+from streamrm.reports.records import Feed
 from streamrm.sky.geometry import BoundingBox
-from streamrm.times import NS_PER_S
+from streamrm.times import NS_PER_S, from_rfc3339
 
 Place = tuple[float, float]  # lat_deg, lon_deg
 
@@ -23,6 +24,10 @@ class Evidence(msgspec.Struct, frozen=True):
     seen_ns: int
     bbox: BoundingBox
     coverage: Coverage | None
+
+    def lasted_s(self, since: str, feed: Feed) -> float:
+        """From the start of the alert's first window, which ended at `since`, to the end of its last."""
+        return (self.seen_ns - from_rfc3339(since) + feed.config.window_ns) / NS_PER_S
 
 
 @dataclass(frozen=True)
@@ -53,16 +58,32 @@ class Moment:
         """
         if not self.estimated:
             return True
-        if evidence.coverage is None or evidence.bbox != self.update.bbox:
+        if evidence.coverage is None:
             return False
         lat_deg, lon_deg = np.array(evidence.places).T
         covered = evidence.coverage.covers(evidence.bbox, lat_deg, lon_deg)
+        if evidence.bbox != self.update.bbox:
+            covered &= np.array([_is_inside(self.update.bbox, place) for place in evidence.places])
         lost = covered & ~RadioMap(self.update).known(lat_deg, lon_deg)
         return bool(lost[0] or 2 * lost.sum() >= max(covered.sum(), 1))
+
+    def left_out(self, evidence: Evidence) -> bool:
+        """Whether the feed's box has been moved off the alert."""
+        if evidence.bbox == self.update.bbox:
+            return False
+        place = next(
+            (each for each in evidence.places if _is_inside(evidence.bbox, each)), evidence.places[0]
+        )
+        return not _is_inside(self.update.bbox, place)
 
     def expired(self, evidence: Evidence) -> bool:
         expire_s = self.rules.expire_s
         return expire_s is not None and self.seconds_since(evidence.seen_ns) >= expire_s
+
+
+def _is_inside(bbox: BoundingBox, place: Place) -> bool:
+    (west, south, east, north), (lat_deg, lon_deg) = bbox, place
+    return south <= lat_deg <= north and (lon_deg - west) % 360 <= east - west + 360 * (east < west)
 
 
 def _union(earlier: Coverage, now: Coverage | None) -> Coverage:

@@ -70,6 +70,22 @@ def ground_source_of(transmitter: Transmitter, power_mw: float) -> GroundSource:
     )
 
 
+def claim_of(satellite: Satellite) -> tuple[int | None, float]:
+    """Whom a summary names, with what probability. None stands for an unlisted satellite."""
+    if is_unlisted(satellite):
+        return None, satellite.unlisted_probability
+    return satellite.norad_id, satellite.probability
+
+
+def chance_of(norad_id: int | None, satellite: Satellite) -> float:
+    """That the beam is this satellite's, or with None an unlisted one's."""
+    chances = {rival.norad_id: rival.probability for rival in satellite.alternatives} | {
+        satellite.norad_id: satellite.probability,
+        None: satellite.unlisted_probability,
+    }
+    return chances.get(norad_id, 0.0)
+
+
 def strongest_first(satellites: Iterable[Satellite]) -> tuple[Satellite, ...]:
     """One entry a satellite. Its beams' errors are not independent, so the surest beam speaks for them.
 

@@ -1,56 +1,123 @@
-"""Watch points: exceeded at their own thresholds, and recovered."""
+"""Watch points: exceeded at their own thresholds, changed, and recovered."""
 
 import math
-from typing import NamedTuple
 
 import msgspec
-import numpy as np
 from msgspec.structs import replace
 
-from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, WatchReading, make_event
+from streamrm.radiomap.alerts.lighting import Lighting, Ranked, rank_sources
 from streamrm.radiomap.alerts.moment import Evidence, Moment
-from streamrm.radiomap.alerts.sources import (
-    UNEXPLAINED_TRACK,
-    ground_source_of,
-    satellite_of,
-    strongest_first,
-)
-from streamrm.radiomap.alerts.wording import name_causes
-from streamrm.radiomap.parts import MATERIAL_SHARE, power_parts
-from streamrm.reports.records import WatchPoint
+from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK
+from streamrm.radiomap.alerts.watch_news import News, Told, review, tell
+from streamrm.radiomap.alerts.wording import name_causes, name_duration, name_source
+from streamrm.radiomap.parts import MATERIAL_SHARE
+from streamrm.reports.records import Feed, WatchPoint
 
-_LEAST_SHARE = 0.1  # of the strongest part of the power at the point, for a source to be named
-
-
-class _Causes(NamedTuple):
-    ranked: list[tuple[Beam | Transmitter, float]]  # each with its power in mW, strongest first
-    unexplained_share: float
+_NOTABLE_DB = 1.0  # a peak this far over the present power is given beside it
+_CHANGES = {"satellite": "a sure name", "transmitter": "a ground transmitter", "stronger": "stronger"}
+_ENDINGS = {
+    "faded": "is back under its {threshold_dbm:g} dBm",
+    "expired": "has had no data for too long",
+    "disabled": "is no longer watched",
+}
 
 
 class Watched(msgspec.Struct, frozen=True, kw_only=True):
-    """A watch point that is exceeded or awaits confirmation."""
+    """A watch point that is exceeded or awaits confirmation. Release 0.1.0 stored none of the last three."""
 
-    reading: WatchReading
+    reading: WatchReading  # with the causes that lit it last
     evidence: Evidence
     tracks: tuple[str, ...]  # of the sources that last lit it
     exceeded: bool = False
     high_windows: int = 0
     low_windows: int = 0
+    last: Lighting | None = None
+    peak: Lighting | None = None
+    told: Told | None = None
+
+    @property
+    def last_lighting(self) -> Lighting:
+        reading = self.reading
+        beams = tuple((None, satellite) for satellite in reading.satellites)
+        return self.last or Lighting(reading.since, beams, reading.transmitters, reading.unexplained_share)
+
+    @property
+    def named(self) -> Lighting:
+        """What made the peak, and whatever else lit the point last."""
+        last = self.last_lighting
+        if self.peak is None:
+            return last
+        tracks = {track for track, _ in self.peak.beams if track} | {t.track for t in self.peak.transmitters}
+        beams = (*self.peak.beams, *(beam for beam in last.beams if beam[0] not in tracks))
+        others = (each for each in last.transmitters if each.track not in tracks)
+        transmitters = sorted((*self.peak.transmitters, *others), key=lambda each: -each.power_dbm)
+        return replace(last, beams=beams, transmitters=tuple(transmitters))
+
+
+def _peak_phrase(watched: Watched, sure_probability: float) -> str:
+    source = f" from {name_causes(watched.peak.causes, sure_probability)}" if watched.peak else ""
+    return f"a peak of {watched.reading.peak_dbm:.1f} dBm{source}"
+
+
+def _level_phrase(watched: Watched, sure_probability: float) -> str:
+    reading, peak = watched.reading, _peak_phrase(watched, sure_probability)
+    if reading.power_dbm is None or watched.low_windows:
+        return f"had {peak}"
+    side = "over" if reading.power_dbm >= reading.threshold_dbm else "near"
+    return (
+        f"is at {reading.power_dbm:.1f} dBm, {side} its {reading.threshold_dbm:g} dBm, "
+        f"from {name_causes(watched.last_lighting.causes, sure_probability)}"
+        + (f", after {peak}" if reading.peak_dbm - reading.power_dbm >= _NOTABLE_DB else "")
+    )
+
+
+def _event(
+    kind: str, name: str, watched: Watched, summary: str, reasons: tuple[str, ...], feed: Feed, time: str
+) -> Event:
+    named, peak = watched.named.causes, watched.peak.causes if watched.peak else None
+    data = EventData(
+        schema=SCHEMA,
+        feed=feed.name,
+        summary=summary,
+        reasons=reasons,
+        duration_s=watched.evidence.lasted_s(watched.reading.since, feed),
+        watch=replace(
+            watched.reading, satellites=named.satellites, transmitters=named.transmitters, peak=peak
+        ),
+    )
+    return make_event(f"watch.{kind}", name, time, data)
+
+
+def recovery(
+    name: str, watched: Watched, reason: str, feed: Feed, time: str, power_dbm: float | None = None
+) -> Event:
+    """The event that closes an excess."""
+    reading, sure_probability = watched.reading, feed.config.alerts.sure_probability
+    summary = (
+        f"{name} {_ENDINGS[reason].format(threshold_dbm=reading.threshold_dbm)}, after an excess of "
+        f"{name_duration(watched.evidence.lasted_s(reading.since, feed))} "
+        f"with {_peak_phrase(watched, sure_probability)}"
+    )
+    if watched.peak is None or watched.named.causes.count > watched.peak.causes.count:
+        summary += f"; last lit by {name_causes(watched.last_lighting.causes, sure_probability)}"
+    watched = replace(watched, reading=replace(reading, power_dbm=power_dbm))
+    return _event("recovered", name, watched, summary, (reason,), feed, time)
 
 
 class WatchRound:
     """One window's pass over the watch points. Afterwards it holds `events`."""
 
-    def __init__(self, moment: Moment) -> None:
-        self._moment = moment
+    def __init__(self, moment: Moment, feed: Feed) -> None:
+        self._moment, self._feed = moment, feed
         self.events: list[Event] = []
 
-    def advance(self, watched: dict[str, Watched], points: tuple[WatchPoint, ...]) -> dict[str, Watched]:
+    def advance(self, watched: dict[str, Watched]) -> dict[str, Watched]:
         rules, update = self._moment.rules, self._moment.update
         powers_dbm = update.watch_total or update.watch
+        watched = {name: self._renamed(old) for name, old in watched.items()}
         left, kept, lit = dict(watched), {}, []
-        for point in points:
+        for point in self._feed.watch:
             threshold_dbm = point.alert_dbm(rules)
             if threshold_dbm is None:
                 continue
@@ -60,28 +127,19 @@ class WatchRound:
                 lit.append((point, threshold_dbm, power_dbm))
             elif old and (new := self._low(point.name, old, power_dbm)):
                 kept[point.name] = new
-        for (point, threshold_dbm, power_dbm), causes in zip(lit, self._causes(lit), strict=True):
-            kept[point.name] = self._high(point, watched.get(point.name), threshold_dbm, power_dbm, causes)
+        rankings = rank_sources(update, [(point, threshold_dbm) for point, threshold_dbm, _ in lit])
+        for (point, threshold_dbm, power_dbm), ranking in zip(lit, rankings, strict=True):
+            kept[point.name] = self._high(point, watched.get(point.name), threshold_dbm, power_dbm, *ranking)
         for name, old in left.items():
             if old.exceeded:
-                self._recovered(name, replace(old.reading, power_dbm=powers_dbm.get(name)), "disabled")
+                self._recover(name, old, "disabled", powers_dbm.get(name))
         return kept
 
-    def _causes(self, lit: list[tuple[WatchPoint, float, float]]) -> list[_Causes]:
-        """For each lit point, what lights it."""
-        if not lit:
-            return []
+    def _renamed(self, old: Watched) -> Watched:
         update = self._moment.update
-        sources: list[Beam | Transmitter] = [*update.beams, *update.transmitters]
-        table = np.array([(point.lat_deg, point.lon_deg, point.alt_m, dbm) for point, dbm, _ in lit]).T
-        parts = power_parts(update, *table[:3])
-        strongest_mw = np.maximum(parts.source_mw.max(axis=0, initial=0), parts.unexplained_mw)
-        named = parts.answerable(10 ** (table[3] / 10)) & (parts.source_mw >= _LEAST_SHARE * strongest_mw)
-        causes, shares = [], parts.share(parts.unexplained_mw).tolist()
-        for powers_mw, share in zip((parts.source_mw * named).T.tolist(), shares, strict=True):
-            behind = [(source, mw) for source, mw in zip(sources, powers_mw, strict=True) if mw]
-            causes.append(_Causes(sorted(behind, key=lambda pair: -pair[1]), round(share, 2)))
-        return causes
+        return replace(
+            old, last=old.last_lighting.renamed(update), peak=old.peak and old.peak.renamed(update)
+        )
 
     def _high(
         self,
@@ -89,9 +147,11 @@ class WatchRound:
         old: Watched | None,
         threshold_dbm: float,
         power_dbm: float,
-        causes: _Causes,
+        ranked: Ranked,
+        unexplained_share: float,
     ) -> Watched:
-        moment, ranked = self._moment, causes.ranked
+        moment = self._moment
+        lighting = Lighting.of(moment.update.window_end, ranked, unexplained_share)
         reading = WatchReading(
             lat_deg=point.lat_deg,
             lon_deg=point.lon_deg,
@@ -99,39 +159,42 @@ class WatchRound:
             power_dbm=power_dbm,
             peak_dbm=max(power_dbm, old.reading.peak_dbm if old else -math.inf),
             since=old.reading.since if old else moment.update.window_end,
-            satellites=strongest_first(
-                satellite_of(each, mw) for each, mw in ranked if isinstance(each, Beam)
-            ),
-            transmitters=tuple(
-                ground_source_of(each, mw) for each, mw in ranked if isinstance(each, Transmitter)
-            ),
-            unexplained_share=causes.unexplained_share,
+            satellites=lighting.causes.satellites,
+            transmitters=lighting.transmitters,
+            unexplained_share=unexplained_share,
         )
         places = ((point.lat_deg, point.lon_deg), *((each.lat_deg, each.lon_deg) for each, _ in ranked[:1]))
         tracks = [each.track for each, _ in ranked]
-        if causes.unexplained_share >= MATERIAL_SHARE:
+        if unexplained_share >= MATERIAL_SHARE:
             tracks.append(UNEXPLAINED_TRACK)
-        high_windows = old.high_windows + 1 if old else 1
-        was_exceeded = bool(old and old.exceeded)
-        exceeded = was_exceeded or high_windows >= moment.rules.confirm_windows
-        if exceeded and not was_exceeded:
-            self._exceeded(point.name, reading)
-        return Watched(
+        new = Watched(
             reading=reading,
             evidence=moment.evidence(places, old.evidence if old else None),
             tracks=tuple(tracks),
-            exceeded=exceeded,
-            high_windows=high_windows,
+            exceeded=bool(old and old.exceeded),
+            high_windows=old.high_windows + 1 if old else 1,
+            last=lighting,
+            peak=old.peak if old and power_dbm < reading.peak_dbm else lighting,
+            told=old.told if old else None,
         )
+        if new.exceeded:
+            return self._reviewed(point.name, new)
+        if new.high_windows < moment.rules.confirm_windows:
+            return new
+        self._emit("exceeded", point.name, new, News())
+        return replace(new, exceeded=True, told=tell(None, reading.peak_dbm, new.named, moment))
 
     def _low(self, name: str, old: Watched, power_dbm: float | None) -> Watched | None:
         moment = self._moment
         if not old.exceeded:
             return None if moment.estimated else old
+        if moment.left_out(old.evidence):
+            self._recover(name, old, "disabled")
+            return None
         if moment.blind(old.evidence):
             if not moment.expired(old.evidence):
                 return old
-            self._recovered(name, replace(old.reading, power_dbm=None), "expired")
+            self._recover(name, old, "expired")
             return None
         # While its beam or the field is still there, the point may only be between two lobes or two hops.
         lingering = [beam.track for beam in moment.update.beams]
@@ -140,28 +203,30 @@ class WatchRound:
             moment.seconds_since(old.evidence.seen_ns) < moment.rules.change_interval_s
         )
         if between_lobes or old.low_windows + 1 < moment.rules.clear_windows:
-            return replace(old, low_windows=old.low_windows + 1)
-        self._recovered(name, replace(old.reading, power_dbm=power_dbm), "faded")
+            reading = replace(old.reading, power_dbm=power_dbm)
+            return self._reviewed(name, replace(old, reading=reading, low_windows=old.low_windows + 1))
+        self._recover(name, old, "faded", power_dbm)
         return None
 
-    def _exceeded(self, name: str, reading: WatchReading) -> None:
-        summary = (
-            f"{name} is at {reading.power_dbm:.1f} dBm, over its {reading.threshold_dbm:g} dBm, "
-            f"from {name_causes(reading, self._moment.rules.sure_probability)}"
+    def _reviewed(self, name: str, watched: Watched) -> Watched:
+        peak_dbm, named, moment = watched.reading.peak_dbm, watched.named, self._moment
+        told, news = review(watched.told or tell(None, peak_dbm, named, moment), peak_dbm, named, moment)
+        if news.reasons:
+            self._emit("changed", name, watched, news)
+        return replace(watched, told=told)
+
+    def _emit(self, kind: str, name: str, watched: Watched, news: News) -> None:
+        sure = self._moment.rules.sure_probability
+        changes = [
+            f"corrected to {name_source(new, sure)} from {name_source(old, sure)}"
+            for old, new in news.corrections
+        ]
+        changes += [_CHANGES[reason] for reason in news.reasons if reason in _CHANGES]
+        summary = f"{name} {_level_phrase(watched, sure)}" + (
+            f"; new: {', '.join(changes)}" if changes else ""
         )
-        self._emit("watch.exceeded", name, reading, summary, ())
+        time = self._moment.update.window_end
+        self.events.append(_event(kind, name, watched, summary, news.reasons, self._feed, time))
 
-    def _recovered(self, name: str, reading: WatchReading, reason: str) -> None:
-        now = {
-            "faded": f"is back under its {reading.threshold_dbm:g} dBm",
-            "expired": "has had no data for too long",
-            "disabled": "is no longer watched",
-        }[reason]
-        last = name_causes(reading, self._moment.rules.sure_probability)
-        summary = f"{name} {now}, after a peak of {reading.peak_dbm:.1f} dBm; last lit by {last}"
-        self._emit("watch.recovered", name, reading, summary, (reason,))
-
-    def _emit(self, kind: str, name: str, reading: WatchReading, summary: str, why: tuple[str, ...]) -> None:
-        update = self._moment.update
-        data = EventData(schema=SCHEMA, feed=update.feed, summary=summary, reasons=why, watch=reading)
-        self.events.append(make_event(kind, name, update.window_end, data))
+    def _recover(self, name: str, old: Watched, reason: str, power_dbm: float | None = None) -> None:
+        self.events.append(recovery(name, old, reason, self._feed, self._moment.update.window_end, power_dbm))
