@@ -114,19 +114,27 @@ def _play(
     return recording, summary
 
 
-def run_replay(reports: Path, config_path: Path, outputs: Outputs, *, cold: bool, order: Order) -> None:
+def run_replay(
+    reports: Path, config_path: Path, outputs: Outputs, *, cold: bool, order: Order, plots: Path | None = None
+) -> None:
     config = load_config(config_path)
     tables = [path for feed in config.feeds.values() for path in (feed.stations, feed.watch)]
     sources = [config.directory / source for source in config.orbits.sources]
     _refuse_overwriting(outputs, [reports, config_path, *tables, *sources])
     started_s = time.monotonic()
     try:
-        recording, summary = _play(config, load_feeds(config), reports, outputs, cold, order)
+        feeds = load_feeds(config)
+        recording, summary = _play(config, feeds, reports, outputs, cold, order)
     except BrokenPipeError:
         raise  # as in `| head`: the command line's framework exits quietly
     except OSError as error:
         raise StreamrmError(f"the replay stopped: {error}") from None
-    lines = summary.lines(recording.row_count, time.monotonic() - started_s)
-    print(*lines, sep="\n", file=sys.stderr if _STANDARD_OUTPUT in outputs else sys.stdout)
+    elapsed_s = time.monotonic() - started_s
+    try:
+        if plots:
+            summary.draw_passes(plots, feeds)
+    finally:  # a folder that cannot be written must not cost the answer
+        lines = summary.lines(recording.row_count, elapsed_s)
+        print(*lines, sep="\n", file=sys.stderr if _STANDARD_OUTPUT in outputs else sys.stdout)
     if recording.cut_short:
         raise InputError(f"{recording.cut_short}; the rows before that have been replayed")

@@ -19,6 +19,7 @@ def replay(
     out: Annotated[Path, typer.Option(help="Where the updates go, as JSON Lines; - is standard output.")],
     events: Annotated[Path | None, typer.Option(help="Where the events go, as JSON Lines.")] = None,
     skipped: Annotated[Path | None, typer.Option(help="Where to list every skipped row.")] = None,
+    plots: Annotated[Path | None, typer.Option(help="A folder for a picture of each wide pass.")] = None,
     cold: Annotated[bool, typer.Option("--cold", help="Estimate every window from nothing.")] = False,
     order: Annotated[
         Order, typer.Option(help="Play the rows as they stand, or by time. auto sorts where that is needed.")
@@ -30,7 +31,7 @@ def replay(
     """
     from streamrm.cli.replaying import Outputs, run_replay
 
-    run_replay(reports, config, Outputs(out, events, skipped), cold=cold, order=order.value)
+    run_replay(reports, config, Outputs(out, events, skipped), cold=cold, order=order.value, plots=plots)
 
 
 def register(app: typer.Typer) -> None:
