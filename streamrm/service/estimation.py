@@ -44,7 +44,7 @@ class FeedEstimator:
         self.metrics = context.metrics
         self.settings = context.config.service
         self.journal = Journal(context.redis, feed.name)
-        self.store = Store(context.redis, feed.name, self.settings, archived=context.config.archive.enabled)
+        self.store = Store(context.redis, feed.name, self.settings)
         self.throttle = Throttle()
         self.position: Position | None = None  # all up to here is in a commit or an open window
 

@@ -16,9 +16,6 @@ class FeedKeys:
         self.counts = self.named("counts")
         self.cold = self.named("cold")
         self.lease = self.named("lease")
-        self.archive = self.named("archive")  # how far the archive has come
-        self.held_updates = self.named("archive:updates")  # copies, kept until they are archived
-        self.held_events = self.named("archive:events")
 
     def named(self, name: str) -> str:
         return self._prefix + name

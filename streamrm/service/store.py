@@ -20,12 +20,10 @@ from streamrm.service.keys import FeedKeys, update_id
 from streamrm.times import from_rfc3339
 
 STORE_VERSION = 1
-# What waits in Redis for an archive that is behind, unless the `keep_*` settings allow more.
-HELD_UPDATES, HELD_EVENTS, HELD_REPORTS = 3600, 10_000, 1_000_000
 
 # Allowed when Redis is out of memory, because working off the journal is what frees some.
 _COMMIT = """#!lua flags=allow-oom
-local state, counts, latest, updates, events, journal, cold, archive, held_updates, held_events = unpack(KEYS)
+local state, counts, latest, updates, events, journal, cold = unpack(KEYS)
 local commit = cmsgpack.unpack(ARGV[1])
 local token = redis.call('HGET', state, 'token') or ''
 if token == commit.token then return 1 end
@@ -35,38 +33,19 @@ if token ~= commit.follows then return 0 end
 redis.call('HLEN', counts)
 redis.call('XLEN', events)
 redis.call('XLEN', journal)
--- The archive reads copies, which a small keep_updates does not trim. Trouble with them stops no commit.
-local function hold(stream, most, id, json)
-  if commit.archived then redis.pcall('XADD', stream, 'MAXLEN', most, id, 'json', json) end
-end
-if commit.archived then
-  redis.pcall('COPY', updates, held_updates)  -- only the first time
-  redis.pcall('COPY', events, held_events)
-else
-  redis.call('DEL', held_updates, held_events)
-end
 if commit.update then
   redis.call('XADD', updates, 'MAXLEN', commit.keep_updates, commit.update_id, 'json', commit.update)
-  hold(held_updates, commit.hold_updates, commit.update_id, commit.update)
   redis.call('SET', latest, commit.update)
   local clock = redis.call('TIME')
   redis.call('HSET', state, 'updated_ms', string.format('%d', clock[1] * 1000 + clock[2] / 1000))
   redis.pcall('PUBLISH', commit.live, commit.update)
 end
 for _, event in ipairs(commit.events) do
-  local id = redis.call('XADD', events, 'MAXLEN', commit.keep_events, '*', 'json', event)
-  hold(held_events, commit.hold_events, id, event)
+  redis.call('XADD', events, 'MAXLEN', commit.keep_events, '*', 'json', event)
 end
 for i = 1, #commit.counts, 2 do redis.call('HINCRBY', counts, commit.counts[i], commit.counts[i + 1]) end
 redis.call('HSET', state, 'token', commit.token, unpack(ARGV, 2))
-if commit.keep_from then
-  local keep_from = tonumber(commit.keep_from)
-  if commit.archived then
-    local archived = tonumber(redis.pcall('HGET', archive, 'reports')) or 0
-    keep_from = math.min(keep_from, math.max(archived, tonumber(commit.hold_from)))
-  end
-  redis.call('XTRIM', journal, 'MINID', string.format('%d', keep_from))
-end
+if commit.keep_from then redis.call('XTRIM', journal, 'MINID', commit.keep_from) end
 if commit.ran_cold then redis.call('DEL', cold) end
 return 1
 """
@@ -109,11 +88,10 @@ class Commit:
 
 
 class Store:
-    def __init__(self, redis: Redis, feed: str, settings: ServiceConfig, *, archived: bool = False) -> None:
+    def __init__(self, redis: Redis, feed: str, settings: ServiceConfig) -> None:
         self._redis = redis
         self._keys = FeedKeys(feed)
         self._settings = settings
-        self._archived = archived
         self._script = redis.register_script(_COMMIT)
         self._token = ""  # of the commit that the next must follow
 
@@ -145,10 +123,7 @@ class Store:
         """All or nothing, and safe to repeat. Raises Superseded unless it follows the last commit."""
         keys = self._keys
         if not await self._script(
-            [
-                *(keys.state, keys.counts, keys.latest, keys.updates, keys.events, keys.journal, keys.cold),
-                *(keys.archive, keys.held_updates, keys.held_events),
-            ],
+            [keys.state, keys.counts, keys.latest, keys.updates, keys.events, keys.journal, keys.cold],
             [msgspec.msgpack.encode(self._orders(commit)), *flattened(_fields(commit))],
         ):
             raise Superseded
@@ -176,16 +151,12 @@ class Store:
             "live": self._keys.live,
             "keep_updates": str(self._settings.keep_updates),
             "keep_events": str(self._settings.keep_events),
-            "archived": self._archived,
-            "hold_updates": str(max(self._settings.keep_updates, HELD_UPDATES)),
-            "hold_events": str(max(self._settings.keep_events, HELD_EVENTS)),
         }
         if commit.update:
             orders["update"] = encode_update(commit.update).decode()
             orders["update_id"] = update_id(from_rfc3339(commit.update.window_end))
         if commit.progress:
             orders["keep_from"] = str(max(0, commit.progress.position.reports - self._settings.keep_reports))
-            orders["hold_from"] = str(commit.progress.position.reports - HELD_REPORTS)
         return orders
 
 

@@ -1,1 +1,0 @@
-"""The archive: the past of each feed in SQLite or PostgreSQL, written from Redis and read with it."""
