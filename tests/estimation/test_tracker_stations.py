@@ -89,3 +89,34 @@ def test_stations_may_join_move_vanish_and_come_back(table):
     assert played.tracks() == [["1"]] * 13
     assert played.updates[-1].beams[0].norad_id == played.truths[-1].beams[0].norad_id
     assert len(played.updates[-1].suspect_stations) <= 2 and played.figures()["map_rmse_db"] < 0.5
+
+
+def without_power(window, rows):
+    frequency_hz = np.where(rows, 2e9, window.frequency_hz)
+    return dataclasses.replace(
+        window, rss_dbm=np.where(rows, np.nan, window.rss_dbm), frequency_hz=frequency_hz
+    )
+
+
+def test_reports_without_power_leave_the_others_to_make_the_map():
+    def thinned(index, window):
+        names, every_third = np.array(window.stations), np.arange(len(window.stations)) % 3 == index % 3
+        return without_power(window, every_third | (names == "S100") | ((names == "S101") & (index >= 2)))
+
+    scene = make_scene(duration_s=14, seed=31, stations__reports_per_window=2, **ONE_BEAM, **lasting(14))
+    played = run(scene, alter=thinned)
+    assert played.figures()["found"] == 1 and played.figures()["map_rmse_db"] < 0.3
+    assert [(each.station, each.reason) for each in played.updates[-1].suspect_stations] == [
+        ("S101", "silent")
+    ]
+
+
+def test_a_window_without_any_power_is_unknown_and_ends_no_track():
+    def blanked(index, window):
+        return without_power(window, np.full(len(window.stations), index in (0, 4)))
+
+    played = run(make_scene(duration_s=7, seed=31, **ONE_BEAM, **lasting(7)), alter=blanked)
+    for update in (played.updates[0], played.updates[4]):
+        assert update.status == "too_few_stations" and update.coverage is None
+    assert played.tracks() == [[], ["1"], ["1"], ["1"], [], ["1"], ["1"]]
+    assert played.updates[1].floor_dbm == pytest.approx(-110, abs=1)

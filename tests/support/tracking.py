@@ -65,7 +65,8 @@ def tabulate(scene, known):
 
 
 def only(window, rows):
-    arrays = {name: getattr(window, name)[rows] for name in ("time_ns", "rss_dbm", "position_ecef_m")}
+    names = ("time_ns", "rss_dbm", "position_ecef_m", "frequency_hz")
+    arrays = {name: getattr(window, name)[rows] for name in names}
     return dataclasses.replace(window, stations=tuple(np.array(window.stations)[rows].tolist()), **arrays)
 
 

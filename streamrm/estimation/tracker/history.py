@@ -40,17 +40,18 @@ def joined(parts: list[Readings]) -> Readings:
 def with_window(
     history: History | None, kept: Ints, window: Window, columns: Ints, places_m: Floats
 ) -> Readings:
-    """Adds a row, in which a station's several reports become their mean, at their mean time.
+    """Adds a row, in which a station's several powers become their mean, at their mean time.
 
     The history's `kept` columns come first among the stations. `places_m` (M, 3) serves for a station that
     has never reported, and `columns` gives each report's station.
     """
     count, places_m = len(places_m), places_m.copy()
-    reports = np.bincount(columns, minlength=count)
+    powered = ~np.isnan(window.rss_dbm)
+    reports = np.bincount(columns[powered], minlength=count)
     edges_s = np.array([[window.start_ns / NS_PER_S, window.end_ns / NS_PER_S]])
     inside_s = _INSIDE * (window.end_ns - window.start_ns) / NS_PER_S
     offset_s, level = (
-        np.bincount(columns, values, count) / np.maximum(reports, 1)
+        np.bincount(columns[powered], values[powered], count) / np.maximum(reports, 1)
         for values in ((window.time_ns - window.middle_ns) / NS_PER_S, window.rss_dbm * DB)
     )
     if history:

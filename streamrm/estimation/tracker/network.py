@@ -195,7 +195,9 @@ def _known(names: tuple[str, ...], feed: Feed) -> tuple[Floats, Floats]:
 
 
 def _first_stations(window: Window) -> Stations:
-    floor = float(np.quantile(window.rss_dbm, TUNING.dark_share)) * DB
+    powers_dbm = window.rss_dbm[~np.isnan(window.rss_dbm)]
+    # A window without power has too few stations for anything of it to be stored.
+    floor = float(np.quantile(powers_dbm, TUNING.dark_share)) * DB if len(powers_dbm) else 0.0
     spreads = (TUNING.first_noise_db, TUNING.first_gain_spread_db, TUNING.first_floor_spread_db)
     noise, gain_spread, floor_spread = (spread_db * DB for spread_db in spreads)
     under, spread = np.array(TUNING.unseen_floor_db) * DB
@@ -227,4 +229,6 @@ def admit(memory: Memory, window: Window, feed: Feed) -> tuple[Network, Readings
     columns = np.array([column_of[name] for name in window.stations])
     readings = with_window(memory.history, kept, window, columns, places_m)
     health.note_readings(records, readings.level[-1], readings.count[-1] > 0)
+    # A station that has only ever given frequencies is not silent. One that has lost its power is.
+    records["quiet"][columns[records["reports"][columns] == 0]] = 0
     return Network(names, known, calibration, retired, records, stored.population), readings, kept
