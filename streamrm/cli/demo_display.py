@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamrm.estimation.findings import Beam, Transmitter
-from streamrm.radiomap.picture import percent
+from streamrm.radiomap.judgement import percent
 from streamrm.radiomap.update import Update
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.scoring import FLAGGED, LOCATED_KM, SETTLED_S, SURE, Score, distances_km, pair_beams

@@ -6,66 +6,60 @@ from pathlib import Path
 
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Pass
-from streamrm.radiomap.pass_chart import Candidate, candidates_of, chart_of
+from streamrm.radiomap.alerts.wording import name_pass
+from streamrm.radiomap.judgement import PassJudgement, is_same_pass
+from streamrm.radiomap.pass_chart import chart_of
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.terminal import printable
-from streamrm.times import NS_PER_S, from_rfc3339
-
-_MOST_RIVALS = 3
-_LIKELY = 0.5
-
-
-def _odds(candidate: Candidate) -> str:
-    number = "" if candidate.norad_id is None else f" ({candidate.norad_id})"
-    return f"{printable(candidate.name)}{number} {candidate.chance}"
-
-
-def _answer(satellite_pass: Pass) -> str:
-    first, *others = candidates_of(satellite_pass)
-    rivals = ", ".join([_odds(each) for each in others if each.chance != "0%"][:_MOST_RIVALS])
-    likely = max(satellite_pass.probability, satellite_pass.unlisted_probability) >= _LIKELY
-    return f"{'' if likely else 'unidentified: perhaps '}{_odds(first)}{rivals and f'; or {rivals}'}"
-
-
-def _span(satellite_pass: Pass) -> str:
-    duration_ns = from_rfc3339(satellite_pass.end) - from_rfc3339(satellite_pass.start)
-    minutes, seconds = divmod(round(duration_ns / NS_PER_S), 60)
-    return f"{satellite_pass.start[:19]}Z {minutes:>3} min {seconds:02} s"
+from streamrm.times import from_rfc3339
 
 
 class PassList:
-    def __init__(self) -> None:
-        self._latest: dict[tuple[str, str], Pass] = {}  # by feed and track
+    def __init__(self, feeds: Mapping[str, Feed]) -> None:
+        self._feeds = feeds
+        self._by_track: dict[tuple[str, str], list[Pass]] = {}  # by feed and track, which a cold start reuses
         self._folder: Path | None = None
 
     def add(self, update: Update) -> None:
-        self._latest.update(((update.feed, each.track), each) for each in update.passes)
+        for each in update.passes:
+            earlier = self._by_track.setdefault((update.feed, each.track), [])
+            if earlier and is_same_pass(earlier[-1], each):
+                earlier.pop()
+            earlier.append(each)
+
+    def _passes(self) -> list[tuple[Feed, Pass]]:
+        found = [(self._feeds[feed], each) for (feed, _), passes in self._by_track.items() for each in passes]
+        return sorted(found, key=lambda pair: from_rfc3339(pair[1].start))
 
     def named(self, least_probability: float) -> set[int | None]:
-        return {each.norad_id for each in self._latest.values() if each.probability >= least_probability}
+        return {each.norad_id for _, each in self._passes() if each.probability >= least_probability}
 
-    def draw(self, folder: Path, feeds: Mapping[str, Feed]) -> None:
+    def draw(self, folder: Path) -> None:
         from streamrm.radiomap.pass_plot import encode_pass_plot  # slow to import
 
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for (feed, track), each in self._latest.items():
-                name = re.sub(r"[^\w.-]", "", f"{feed}-{each.start[:19]}Z-{track}.png")
-                chart = chart_of(each, feeds[feed].config.alerts.sure_probability)
-                (folder / name).write_bytes(encode_pass_plot(chart, feed))
+            for feed, each in self._passes():
+                name = re.sub(r"[^\w.-]", "", f"{feed.name}-{each.start[:19]}Z-{each.track}.png")
+                chart = chart_of(each, feed.config.alerts.sure_probability)
+                (folder / name).write_bytes(encode_pass_plot(chart, feed.name))
         except OSError as error:
             raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
         self._folder = folder
 
     def lines(self) -> Iterator[str]:
-        if not self._latest:
+        passes = self._passes()
+        if not passes:
             yield from ["Passes: none, so nothing was plotted"] if self._folder else []
             return
         plots = (
             f"plotted in {self._folder}" if self._folder else "--plots FOLDER draws each against its rivals"
         )
-        yield f"Passes: {len(self._latest):,} ({plots})"
-        width = max(len(feed) for feed, _ in self._latest)
-        for (feed, _), each in sorted(self._latest.items(), key=lambda item: from_rfc3339(item[1].start)):
-            yield f"  {feed:<{width}}  {_span(each)}  {_answer(each)}"
+        yield f"Passes: {len(passes):,} ({plots})"
+        width = max(len(feed.name) for feed, _ in passes)
+        for feed, each in passes:
+            judgement = PassJudgement.of(each)
+            minutes, seconds = divmod(round(judgement.duration_s), 60)
+            answer = printable(name_pass(judgement, feed.config.alerts.sure_probability))
+            yield f"  {feed.name:<{width}}  {each.start[:19]}Z {minutes:>3} min {seconds:02} s  {answer}"

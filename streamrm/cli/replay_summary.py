@@ -54,13 +54,19 @@ def _counts(counter: Counter[str]) -> str:
 
 
 class Summary:
-    def __init__(self, source: str, warn: Callable[[str], None], skipped_list: IO[bytes] | None) -> None:
+    def __init__(
+        self,
+        source: str,
+        feeds: Mapping[str, Feed],
+        warn: Callable[[str], None],
+        skipped_list: IO[bytes] | None,
+    ) -> None:
         self._source, self._warn, self._skipped_list = source, warn, skipped_list
         self._skipped: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
         self._named, self._unlisted, self._transmitters = _Sightings(), _Sightings(), _Sightings()
-        self._passes = PassList()
+        self._passes = PassList(feeds)
         self._unsure_beams = 0
         self._unexplained_updates = 0
         self._unexplained_peak_dbm = -math.inf
@@ -106,9 +112,9 @@ class Summary:
             vicinity = name_vicinity(each.lat_deg, each.lon_deg, each.error_km)
             self._transmitters.note(update, each.track, vicinity, each.probability)
 
-    def draw_passes(self, folder: Path, feeds: Mapping[str, Feed]) -> None:
+    def draw_passes(self, folder: Path) -> None:
         """Writes a PNG of each pass into the folder, which `lines` then names."""
-        self._passes.draw(folder, feeds)
+        self._passes.draw(folder)
 
     def lines(self, row_count: int, elapsed_s: float) -> list[str]:
         skipped = f"; skipped {_counts(self._skipped)}" if self._skipped else ""

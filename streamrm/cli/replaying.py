@@ -100,7 +100,7 @@ def _play(
         for warning in _warnings(orbits, recording, reports):
             _warn(warning)
         updates, events, skipped = (_create(path, stack) for path in outputs)
-        summary = Summary(str(reports), _warn, skipped)
+        summary = Summary(str(reports), feeds, _warn, skipped)
         submit = _workers(config, recording, stack)
         if submit is None and any(feed.config.pattern != WIDE for feed in feeds.values()):
             progress.update(task, description="Loading the estimator, which compiles on its first run")
@@ -132,7 +132,7 @@ def run_replay(
     elapsed_s = time.monotonic() - started_s
     try:
         if plots:
-            summary.draw_passes(plots, feeds)
+            summary.draw_passes(plots)
     finally:  # a folder that cannot be written must not cost the answer
         lines = summary.lines(recording.row_count, elapsed_s)
         print(*lines, sep="\n", file=sys.stderr if _STANDARD_OUTPUT in outputs else sys.stdout)

@@ -12,7 +12,7 @@ from streamrm.config.section import Section
 from streamrm.config.servers import MqttConfig
 
 TYPE_PREFIX = "streamrm."
-_FIRST_KINDS = (
+_DEFAULT_KINDS = (
     "hotspot.appeared",
     "hotspot.changed",
     "hotspot.cleared",
@@ -21,7 +21,9 @@ _FIRST_KINDS = (
     "feed.stale",
     "feed.resumed",
 )
-EVENT_KINDS = (*_FIRST_KINDS, "watch.changed", "pass.ended")
+# A receiver that was written for release 0.1.0 does not know these, so a hook must ask for them.
+_OPTIONAL_KINDS = ("watch.changed", "pass.ended")
+EVENT_KINDS = (*_DEFAULT_KINDS, *_OPTIONAL_KINDS)
 
 _HTTP_KEYS = ("url", "ca_file", "token_env", "token_file")
 _KEYS_BY_TYPE = {
@@ -41,7 +43,7 @@ class HookConfig(Section, frozen=True, kw_only=True):
     type: Literal["webhook", "alertmanager", "mqtt", "python"]
     name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.-]{1,64}\Z")] | None = None
     feeds: tuple[str, ...] = ()  # empty: all
-    events: tuple[str, ...] = ()  # empty: all
+    events: tuple[str, ...] = ()  # empty: all but the optional kinds
     timeout_s: _Seconds = 10.0
     max_backoff_s: _Seconds = 15.0
     give_up_s: _Seconds = 86_400.0
@@ -65,6 +67,10 @@ class HookConfig(Section, frozen=True, kw_only=True):
         for pattern in self.events:
             if not any(_matches(kind, pattern) for kind in EVENT_KINDS):
                 raise ValueError(f"events: {pattern[:60]!r} matches none of {', '.join(EVENT_KINDS)}")
+        if self.type == "alertmanager" and self.wants("pass.ended"):
+            raise ValueError(
+                "events: pass.ended is no alert that could resolve: send it to another type of hook"
+            )
         if self.type == "python":
             self._check_callable()
         elif self.type == "mqtt":
@@ -98,19 +104,12 @@ class HookConfig(Section, frozen=True, kw_only=True):
         return MqttConfig(url=self.url, ca_file=self.ca_file)
 
     def wants(self, event_type: str) -> bool:
-        """A receiver that was written for release 0.1.0 gets a newer type only by asking for it."""
+        """A pattern such as `*` or `watch.*` keeps the meaning that it had in release 0.1.0."""
         kind = event_type.removeprefix(TYPE_PREFIX)
-        if not self.events:
-            return kind in _FIRST_KINDS
-        patterns = [pattern for pattern in self.events if _matches(kind, pattern)]
-        return any(kind in _FIRST_KINDS or _asks_for_newer(pattern) for pattern in patterns)
-
-
-def _asks_for_newer(pattern: str) -> bool:
-    """`watch.*` meant two types in release 0.1.0, and still does. A lone `*` means whatever there is."""
-    return pattern.removeprefix(TYPE_PREFIX) == "*" or not any(
-        _matches(kind, pattern) for kind in _FIRST_KINDS
-    )
+        patterns = [pattern for pattern in self.events or ("*",) if _matches(kind, pattern)]
+        if kind in _OPTIONAL_KINDS:
+            return any(not any(_matches(each, pattern) for each in _DEFAULT_KINDS) for pattern in patterns)
+        return bool(patterns)
 
 
 def _matches(kind: str, pattern: str) -> bool:

@@ -1,10 +1,10 @@
 """The record of a hotspot in an update or an event."""
 
-from typing import Literal, Protocol
+from typing import Literal
 
 import msgspec
 
-from streamrm.estimation.findings import Alternative
+from streamrm.estimation.findings import Alternative, Beam
 
 Ring = tuple[tuple[float, float], ...]  # (lon_deg, lat_deg), closed
 Outline = tuple[tuple[Ring, ...], ...]  # a GeoJSON MultiPolygon's coordinates: cut at 180°, holes clockwise
@@ -52,13 +52,6 @@ class Hotspot(msgspec.Struct, frozen=True, kw_only=True):
     outline: Outline
 
 
-class _Judged(Protocol):
-    """A beam, a pass or a satellite."""
-
-    @property
-    def unlisted_probability(self) -> float: ...
-
-
-def is_unlisted(source: _Judged) -> bool:
+def is_unlisted(source: Beam | Satellite) -> bool:
     """Whether its `name` is only that of a listed neighbour, and so must not be given as the cause."""
     return source.unlisted_probability >= _UNLISTED_PROBABILITY

@@ -1,18 +1,16 @@
-"""What there is to say and draw of a pass. The page, the terminal and the plots all take it from here."""
+"""What there is to draw of a pass. The page and the plots both take it from here."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from streamrm.arrays import Bools, Floats
-from streamrm.estimation.findings import Alternative, Pass
-from streamrm.radiomap.picture import Certainty, label_of, percent
-from streamrm.times import NS_PER_S, from_rfc3339
+from streamrm.estimation.findings import Pass
+from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, Odds, PassJudgement, percent
+from streamrm.radiomap.picture import label_of
 
-UNLISTED = "an unlisted satellite"
-
-_LEAST_RIVAL_PROBABILITY = 0.01  # a less likely one is listed only if it has a curve
 _MOST_CURVES = 5
 _MOST_STATIONS = 4  # that get curves: each has its own, and more would be a tangle
 _SPURIOUS_MEDIANS = 8.0  # five deviations of normal noise, as a multiple of the median misfit
@@ -27,9 +25,9 @@ class Candidate:
     norad_id: int | None  # None: a satellite that the catalogue lacks
     name: str
     chance: str
-    curve: int | None  # which of the chart's curves is its own
-    misfit_db: float | None  # the median distance of the samples from its curve
-    misfit_hz: float | None
+    curve: int | None = None  # which of the chart's curves is its own
+    misfit_db: float | None = None  # the median distance of the samples from its curve
+    misfit_hz: float | None = None
 
 
 @dataclass(frozen=True)
@@ -44,14 +42,10 @@ class Panel:
 
 @dataclass(frozen=True)
 class PassChart:
-    track: str
     start: str
-    end: str
     duration_s: float
     title: str
-    certainty: Certainty
     chance: str
-    carrier_hz: float | None
     candidates: list[Candidate]  # likeliest first
     stations: list[str]  # the most heard, which have curves
     other_stations: int
@@ -78,28 +72,30 @@ def _measured_and_curves(satellite_pass: Pass, quantity: str) -> tuple[Floats, F
     return _column(getattr(satellite_pass.samples, quantity), count), predicted
 
 
-def candidates_of(satellite_pass: Pass) -> list[Candidate]:
-    """The likeliest listed satellite and its rivals, by falling probability."""
-    curves = {curve.norad_id: index for index, curve in enumerate(satellite_pass.curves[:_MOST_CURVES])}
-    misfits = [
+def candidates_of(judgement: PassJudgement, drawn: Sequence[int | None] = ()) -> list[Candidate]:
+    """The likeliest listed satellite, an unlisted one, and the rivals that have a chance or are `drawn`."""
+    odds = judgement.odds
+    named = {each.norad_id for each in odds}
+    odds += [Odds(norad_id, f"NORAD {norad_id}", 0.0) for norad_id in drawn if norad_id not in named]
+    return [
+        Candidate(norad_id, name, percent(probability) if probability >= LEAST_RIVAL_PROBABILITY else "<1%")
+        for norad_id, name, probability in odds
+        if probability >= LEAST_RIVAL_PROBABILITY or norad_id in (judgement.norad_id, None, *drawn)
+    ]
+
+
+def _candidates_with_curves(satellite_pass: Pass, judgement: PassJudgement) -> list[Candidate]:
+    misfits_db, misfits_hz = (
         [_median_size(row) for row in np.subtract(*_measured_and_curves(satellite_pass, quantity))]
         for quantity in ("rss_dbm", "frequency_hz")
-    ]
-    listed: list[Pass | Alternative] = [satellite_pass, *satellite_pass.alternatives]
-    odds: dict[int | None, tuple[str, float]] = {
-        each.norad_id: (each.name or f"NORAD {each.norad_id}", each.probability) for each in listed
-    }
-    odds[None] = UNLISTED, satellite_pass.unlisted_probability
-    odds |= {norad_id: (f"NORAD {norad_id}", 0.0) for norad_id in curves if norad_id not in odds}
-    candidates = []
-    for norad_id, (name, probability) in sorted(odds.items(), key=lambda item: -item[1][1]):
-        curve = curves.get(norad_id)
-        if curve is not None:
-            misfit_db, misfit_hz = misfits[0][curve], misfits[1][curve]
-            candidates.append(Candidate(norad_id, name, percent(probability), curve, misfit_db, misfit_hz))
-        elif probability >= _LEAST_RIVAL_PROBABILITY or norad_id == satellite_pass.norad_id:
-            candidates.append(Candidate(norad_id, name, percent(probability), None, None, None))
-    return candidates
+    )
+    drawn = [curve.norad_id for curve in satellite_pass.curves[:_MOST_CURVES]]
+
+    def with_curve(candidate: Candidate) -> Candidate:
+        curve = drawn.index(candidate.norad_id)
+        return replace(candidate, curve=curve, misfit_db=misfits_db[curve], misfit_hz=misfits_hz[curve])
+
+    return [with_curve(each) if each.norad_id in drawn else each for each in candidates_of(judgement, drawn)]
 
 
 def _ticks(low: float, high: float, steps: tuple[float, ...] = (1, 2, 5, 10)) -> list[float]:
@@ -187,27 +183,23 @@ def _panels(satellite_pass: Pass, layout: _Layout, likeliest: str) -> list[Panel
 
 def chart_of(satellite_pass: Pass, sure_probability: float) -> PassChart:
     """Each panel has the samples as dots, and what each candidate would have given as lines."""
-    samples, candidates = satellite_pass.samples, candidates_of(satellite_pass)
+    samples, judgement = satellite_pass.samples, PassJudgement.of(satellite_pass)
+    candidates = _candidates_with_curves(satellite_pass, judgement)
     names, of_sample, counts = np.unique(
         np.array(samples.station, str), return_inverse=True, return_counts=True
     )
     main = np.sort(np.argsort(-counts, kind="stable")[:_MOST_STATIONS])
     layout = _Layout(np.array(samples.time_s), [of_sample == index for index in main])
-    duration_s = (from_rfc3339(satellite_pass.end) - from_rfc3339(satellite_pass.start)) / NS_PER_S
-    title, certainty, chance = label_of(satellite_pass, sure_probability)
+    title, _, chance = label_of(judgement, sure_probability)
     return PassChart(
-        track=satellite_pass.track,
         start=satellite_pass.start,
-        end=satellite_pass.end,
-        duration_s=duration_s,
+        duration_s=judgement.duration_s,
         title=title,
-        certainty=certainty,
         chance=chance,
-        carrier_hz=satellite_pass.carrier_hz,
         candidates=candidates,
         stations=names[main].tolist(),
         other_stations=len(names) - len(main),
-        time_ticks_s=_ticks(0, max(duration_s, 1.0), (1, 2, 3, 6, 10)),
+        time_ticks_s=_ticks(0, max(judgement.duration_s, 1.0), (1, 2, 3, 6, 10)),
         panels=_panels(
             satellite_pass, layout, next((each.name for each in candidates if each.curve == 0), "")
         ),

@@ -13,11 +13,12 @@ import shapely
 from shapely.affinity import translate
 
 from streamrm.arrays import Floats
-from streamrm.estimation.findings import Beam, Pass, Transmitter
+from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.model.power import beam_power_mw
 from streamrm.radiomap.extent import extent_of
 from streamrm.radiomap.hotspot import Outline
+from streamrm.radiomap.judgement import PassJudgement, percent
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
@@ -77,11 +78,6 @@ class Picture:
     beams: list[BeamShape]
     transmitters: list[TransmitterShape]
     unexplained_peak_dbm: float | None
-
-
-def percent(probability: float) -> str:
-    """Rounded down and never 100, so that it claims no more than the estimate does."""
-    return f"{min(math.floor(probability * 100 + 1e-9), 99)}%"
 
 
 def unwrap_lon_deg(lon_deg: float, bbox: BoundingBox) -> float:
@@ -199,7 +195,7 @@ def _joined(outline: Outline, bbox: BoundingBox) -> Area:
     return [[shapely.get_coordinates(ring).tolist() for ring in shapely.get_rings(p)] for p in polygons if p]
 
 
-def label_of(beam: Beam | Pass, sure_probability: float) -> tuple[str, Certainty, str]:
+def label_of(beam: Beam | PassJudgement, sure_probability: float) -> tuple[str, Certainty, str]:
     """A name that is more likely wrong than right is not put on the map."""
     name = beam.name or f"NORAD {beam.norad_id}"
     if beam.unlisted_probability >= _LIKELY:

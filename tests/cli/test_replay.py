@@ -59,7 +59,7 @@ def test_it_writes_an_update_a_window_with_events_and_a_summary(replay, lines, t
 
 
 def test_the_summary_tells_what_no_listed_satellite_is_behind():
-    ku, summary = Publisher(), Summary("reports.csv", print, None)
+    ku, summary = Publisher(), Summary("reports.csv", {}, print, None)
     ku.play(beam(norad_id=7), floor_uncertain=True)
     unlisted = beam(2, 1.5, track="2", probability=0.02, unlisted_probability=0.85)
     ku.play(unlisted, transmitter(-2, 6.5), field(bump_db()), windows=2)

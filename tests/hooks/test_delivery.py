@@ -10,7 +10,6 @@ import pytest
 import trustme
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from streamrm.config.hooks import HookConfig
 from streamrm.errors import InputError
 from streamrm.service.hooks.commands import dead_letters
 from streamrm.service.hooks.courier import backoff_s
@@ -206,15 +205,25 @@ async def test_a_position_of_a_later_release_is_refused(rig):
 
 
 @pytest.mark.parametrize(
-    ("events", "newer"),
+    ("events", "kinds"),
     [
-        ((), []),
-        (("watch.*", "*.changed"), []),
-        (("pass.*",), ["pass.ended"]),
-        (("watch.*", "streamrm.watch.changed"), ["watch.changed"]),
-        (("*",), ["watch.changed", "pass.ended"]),
+        ([], ["watch.exceeded", "feed.stale"]),
+        (["*"], ["watch.exceeded", "feed.stale"]),
+        (["watch.*", "*.changed"], ["watch.exceeded"]),
+        (["pass.*"], ["pass.ended"]),
+        (["*", "pass.ended"], ["watch.exceeded", "pass.ended", "feed.stale"]),
+        (["watch.*", "streamrm.watch.changed"], ["watch.exceeded", "watch.changed"]),
     ],
 )
-def test_newer_types_go_only_to_hooks_that_ask_for_them(events, newer):
-    hook = HookConfig(type="mqtt", events=events)
-    assert [kind for kind in ("watch.changed", "pass.ended") if hook.wants(f"streamrm.{kind}")] == newer
+async def test_newer_types_go_only_to_hooks_that_ask_for_them(rig, events, kinds):
+    with Receiver() as receiver:
+        async with rig.delivering(webhook(receiver, f"events = {events}")):
+            for kind in ("watch.exceeded", "watch.changed", "pass.ended", "feed.stale"):
+                rig.commit(kind)
+            await rig.drained(len(kinds))
+    assert [event["type"] for event in receiver.accepted] == [f"streamrm.{kind}" for kind in kinds]
+
+
+def test_alertmanager_is_not_given_passes_which_would_fire_for_ever(rig):
+    with pytest.raises(InputError, match=r"pass\.ended is no alert"):
+        rig.configure('type = "alertmanager"\nurl = "http://127.0.0.1:9093"\nevents = ["pass.*"]')

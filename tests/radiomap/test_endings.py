@@ -11,6 +11,7 @@ from streamrm.pipeline.state import State
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.alerts import mark_silence
 from streamrm.radiomap.alerts.wording import name_duration, name_pass
+from streamrm.radiomap.judgement import PassJudgement
 from streamrm.reports.records import WatchPoint
 from tests.support.alerts import Player, a_pass, beam, coverage
 
@@ -34,7 +35,9 @@ def test_a_pass_ends_with_its_last_judgement_when_it_is_no_longer_listed():
     assert player.play(other, windows=3) == ["ended"]
     event = msgspec.to_builtins(player.events[0])
     assert (event["subject"], event["time"], event["data"]["pass"]["norad_id"]) == ("1", last_listing, 200)
-    assert event["data"]["summary"] == "Pass ended after 1 min 40 s, read at up to -121.5 dBm: SAT-200 (99%)"
+    assert event["data"]["summary"] == (
+        "Pass of 2026-06-20T12:00:00Z ended after 1 min 40 s, read at up to -121.5 dBm: SAT-200 (200) 99%"
+    )
 
 
 def test_a_pause_within_a_pass_does_not_end_it():
@@ -50,8 +53,19 @@ def test_a_track_listed_again_is_not_announced_twice_but_a_later_pass_of_that_nu
     player.play(a_pass())
     assert wait_live(player, 600) == ["ended"]
     player.skip(600)
-    assert player.play(a_pass(end_s=700)) + player.play() == []
-    assert player.play(a_pass(start_s=800, end_s=900)) + player.play() == ["ended"]
+    assert player.play(a_pass()) + player.play() == []
+    assert player.play(a_pass(start_s=800, end_s=900)) + player.play(a_pass(start_s=905, end_s=910)) == [
+        "ended"
+    ]
+
+
+def test_a_pass_that_an_outage_cut_short_ends_again_with_its_final_name():
+    player = Player(stale_s=3600)
+    player.play(a_pass())
+    assert wait_live(player, 600) == ["ended"]
+    assert player.play(a_pass(end_s=500, norad_id=200)) + player.play() == ["ended"]
+    first, final = player.events
+    assert (first.subject, final.data.pass_.norad_id) == (final.subject, 200) and first.id != final.id
 
 
 @pytest.mark.parametrize(
@@ -64,7 +78,7 @@ def test_a_silence_gives_the_same_events_live_and_in_a_replay(stale_s, gap_s):
         if player is live:
             wait_live(player, gap_s + 1)
         player.skip(gap_s)
-        player.play(a_pass(end_s=110))
+        player.play(a_pass())
         player.play()
     assert live.events == replayed.events
     assert live.kinds.count("ended") == 1
@@ -109,12 +123,14 @@ def test_a_moved_box_clears_nothing_where_the_stations_are_silent():
 def test_a_doubtful_pass_is_worded_with_its_rivals():
     rivals = Alternative(200, 0.25, "SAT-200"), Alternative(300, 0.02)
     doubtful = a_pass(probability=0.6, unlisted_probability=0.13, alternatives=rivals)
-    assert (
-        name_pass(doubtful, 0.9) == "possibly SAT-100 (60%), or SAT-200 (25%), or an unlisted satellite (13%)"
-    )
-    unlisted = a_pass(probability=0.3, unlisted_probability=0.7)
-    assert name_pass(unlisted, 0.9) == "an unlisted satellite (70%), or SAT-100 (30%)"
-    assert name_pass(a_pass(norad_id=None, probability=0.0), 0.9) == "an unidentified satellite"
+    unlisted, open_ = a_pass(probability=0.3, unlisted_probability=0.7), a_pass(probability=0.4)
+    passes = doubtful, unlisted, open_, a_pass(norad_id=None, probability=0.0)
+    assert [name_pass(PassJudgement.of(each), 0.9) for each in passes] == [
+        "possibly SAT-100 (100) 60%; or SAT-200 (200) 25%, an unlisted satellite 13%, NORAD 300 (300) 2%",
+        "possibly an unlisted satellite 70%; or SAT-100 (100) 30%",
+        "unidentified, perhaps SAT-100 (100) 40%",
+        "unidentified",
+    ]
 
 
 def test_durations():

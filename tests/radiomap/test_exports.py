@@ -16,8 +16,9 @@ from matplotlib.image import imread
 from streamrm.radiomap.alerts.outlines import distance_km
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
+from streamrm.radiomap.judgement import percent
 from streamrm.radiomap.map import RadioMap
-from streamrm.radiomap.picture import percent, picture_of
+from streamrm.radiomap.picture import picture_of
 from streamrm.radiomap.plot import draw_map, encode_plot
 from streamrm.reports.records import WatchPoint
 from tests.support.alerts import BOX, beam, bump_db, coverage, ellipse, field, transmitter

@@ -88,23 +88,27 @@ def test_the_trace_of_a_wide_feed_is_what_the_antenna_read():
 
 
 def test_a_replay_tells_and_plots_each_pass_as_last_judged(tmp_path):
-    ku, summary = Publisher(), Summary("reports.csv", print, None)
+    ku = Publisher()
+    summary = Summary("reports.csv", {"ku": ku.feed}, print, None)
     later = {"start_ns": START_NS + 60 * 10**9, "count": 4, "alternatives": ()}
     rival = (Alternative(9, 0.3, "SAT\x1b-9"),)
     ku.play(beam(pattern="wide", track="p1", norad_id=7), passes=(made_pass(norad_id=7, probability=0.95),))
     ku.play(passes=(made_pass(), made_pass(track="p/2", probability=0.1, unlisted_probability=0.9, **later)))
     ku.play(passes=(made_pass(track="p3", probability=0.4, **later | {"alternatives": rival}),))
+    ku.play(passes=(made_pass(probability=0.6, **later | {"start_ns": START_NS + 900 * 10**9}),))  # p1 again
     for update in ku.updates:
         summary.add(StepResult(None, update, ()))
     assert "--plots" in summary.lines(0, 0.0)[4]
-    summary.draw_passes(tmp_path / "new", {"ku": ku.feed})
+    summary.draw_passes(tmp_path / "new")
     assert [" ".join(line.split()) for line in summary.lines(0, 0.0)[3:]] == [
         "Satellites named with probability 0.9 or more: 0",
-        f"Passes: 3 (plotted in {tmp_path / 'new'})",
-        "ku 2026-06-20T12:00:00Z 4 min 55 s SAT-100 (100) 85%; or SAT-7 (7) 11%, an unlisted satellite 4%",
+        f"Passes: 4 (plotted in {tmp_path / 'new'})",
+        "ku 2026-06-20T12:00:00Z 4 min 55 s possibly SAT-100 (100) 85%; "
+        "or SAT-7 (7) 11%, an unlisted satellite 4%",
         "ku 2026-06-20T12:01:00Z 0 min 15 s an unlisted satellite 90%; or SAT-100 (100) 10%",
-        "ku 2026-06-20T12:01:00Z 0 min 15 s unidentified: perhaps SAT-100 (100) 40%; "
+        "ku 2026-06-20T12:01:00Z 0 min 15 s unidentified, perhaps SAT-100 (100) 40%; "
         r"or SAT\x1b-9 (9) 30%, an unlisted satellite 4%",
+        "ku 2026-06-20T12:15:00Z 0 min 15 s possibly SAT-100 (100) 60%; or an unlisted satellite 4%",
     ]
     plots = sorted((tmp_path / "new").iterdir())
     assert [path.name for path in plots][:2] == [
@@ -113,4 +117,4 @@ def test_a_replay_tells_and_plots_each_pass_as_last_judged(tmp_path):
     ]
     assert imread(plots[0]).shape[1] > 1000
     with pytest.raises(InputError, match="cannot be written"):
-        summary.draw_passes(plots[0], {"ku": ku.feed})
+        summary.draw_passes(plots[0])

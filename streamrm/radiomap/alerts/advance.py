@@ -51,9 +51,9 @@ def mark_passes_over(state: AlertState, feed: Feed) -> _Outcome:
     return replace(state, passes=passes), events
 
 
-def close_alerts(state: AlertState, feed: Feed, reason: str, time_ns: int) -> _Outcome:
-    """Ends every open hotspot and excess, as `expired` or `disabled`."""
-    time = to_rfc3339(time_ns)
+def _expire_alerts(state: AlertState, feed: Feed, time_ns: int) -> _Outcome:
+    """Ends every open hotspot and excess."""
+    time, reason = to_rfc3339(time_ns), "expired"
     events = (
         *(hotspot_event("cleared", each, (reason,), feed, time) for each in state.hotspots if each.announced),
         *(recovery(name, each, reason, feed, time) for name, each in state.watch.items() if each.exceeded),
@@ -75,9 +75,7 @@ def mark_silence(state: AlertState, feed: Feed, silent_s: float, now_ns: int, *,
     ]
     if rules.expire_s is not None and state.last_end_ns is not None:
         time_ns = state.last_end_ns + round(rules.expire_s * 1e6) * 1000
-        steps.append(
-            (rules.expire_s, doubt_s, partial(close_alerts, feed=feed, reason="expired", time_ns=time_ns))
-        )
+        steps.append((rules.expire_s, doubt_s, partial(_expire_alerts, feed=feed, time_ns=time_ns)))
     events: tuple[Event, ...] = ()
     for after_s, longer_s, step in sorted(steps, key=lambda each: each[0] + each[1]):  # the live order
         if silent_s >= after_s + live * longer_s:

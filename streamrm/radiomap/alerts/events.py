@@ -6,8 +6,8 @@ from urllib.parse import quote
 import msgspec
 
 from streamrm.config.hooks import TYPE_PREFIX
-from streamrm.estimation.findings import Alternative
 from streamrm.radiomap.hotspot import GroundSource, Hotspot, Satellite
+from streamrm.radiomap.judgement import PassJudgement
 
 SCHEMA = 1
 RULED_OUT_PROBABILITY = 0.1
@@ -38,21 +38,6 @@ class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
     transmitters: tuple[GroundSource, ...] = ()
     unexplained_share: float = 0.0  # when it was last lit
     peak: Causes | None = None  # None: the peak came under release 0.1.0, which did not record its causes
-
-
-class PassJudgement(msgspec.Struct, frozen=True, kw_only=True):
-    """A pass without its samples and curves."""
-
-    track: str
-    start: str
-    end: str
-    norad_id: int | None
-    name: str
-    probability: float
-    unlisted_probability: float
-    alternatives: tuple[Alternative, ...]
-    carrier_hz: float | None
-    peak_dbm: float | None  # the strongest sample
 
 
 class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):

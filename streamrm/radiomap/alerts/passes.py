@@ -1,13 +1,13 @@
-"""The end of a wide feed's pass, announced once with its last judgement."""
+"""The end of a wide feed's pass, announced with its last judgement."""
 
 import msgspec
 
-from streamrm.estimation.findings import Pass
-from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, PassJudgement, make_event
+from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, make_event
 from streamrm.radiomap.alerts.wording import name_duration, name_pass
+from streamrm.radiomap.judgement import PassJudgement, is_same_pass
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
-from streamrm.times import NS_PER_S, from_rfc3339
+from streamrm.times import from_rfc3339
 
 _MOST_REMEMBERED = 64  # passes; a silence ends far fewer at once
 
@@ -24,31 +24,15 @@ class PassLog(msgspec.Struct, frozen=True):
     announced: tuple[tuple[str, str], ...] = ()  # each one's track, and when it was last heard; newest last
 
 
-def _judgement(listed: Pass) -> PassJudgement:
-    return PassJudgement(
-        track=listed.track,
-        start=listed.start,
-        end=listed.end,
-        norad_id=listed.norad_id,
-        name=listed.name,
-        probability=listed.probability,
-        unlisted_probability=listed.unlisted_probability,
-        alternatives=listed.alternatives,
-        carrier_hz=listed.carrier_hz,
-        peak_dbm=max((dbm for dbm in listed.samples.rss_dbm if dbm is not None), default=None),
-    )
-
-
 def _ended(listed: Listed, feed: Feed) -> Event:
     judgement = listed.judgement
-    duration_s = (from_rfc3339(judgement.end) - from_rfc3339(judgement.start)) / NS_PER_S
     peak = "" if judgement.peak_dbm is None else f", read at up to {judgement.peak_dbm:.1f} dBm"
-    name = name_pass(judgement, feed.config.alerts.sure_probability)
     data = EventData(
         schema=SCHEMA,
         feed=feed.name,
-        summary=f"Pass ended after {name_duration(duration_s)}{peak}: {name}",
-        duration_s=duration_s,
+        summary=f"Pass of {judgement.start[:19]}Z ended after {name_duration(judgement.duration_s)}{peak}: "
+        f"{name_pass(judgement, feed.config.alerts.sure_probability)}",
+        duration_s=judgement.duration_s,
         pass_=judgement,
     )
     return make_event("pass.ended", judgement.track, listed.window_end, data)
@@ -61,22 +45,20 @@ def end_passes(log: PassLog, feed: Feed) -> tuple[PassLog, tuple[Event, ...]]:
 
 
 def follow_passes(log: PassLog, update: Update, feed: Feed) -> tuple[PassLog, tuple[Event, ...]]:
-    """Ends the passes that the update no longer lists. One that failed says nothing of them."""
+    """Ends the passes that the update no longer lists. One that failed says nothing of them.
+
+    A pass that is heard again after a silence has ended it opens again, since its name may yet change.
+    """
     if update.status == "failed":
         return log, ()
-
-    def is_announced(listed: Pass) -> bool:
-        """Tracks are numbered afresh after a cold start, so a later pass can bear an old one's."""
-        start_ns = from_rfc3339(listed.start)
-        return any(track == listed.track and start_ns <= from_rfc3339(end) for track, end in log.announced)
-
-    def is_listed(old: PassJudgement) -> bool:
-        latest_start_ns = from_rfc3339(old.end) + feed.config.alerts.pass_gap_s * NS_PER_S
-        return any(new.track == old.track and from_rfc3339(new.start) <= latest_start_ns for new in running)
-
-    running = [each for each in update.passes if not is_announced(each)]
-    over = tuple(each for each in log.open if not is_listed(each.judgement))
+    running = [
+        PassJudgement.of(each)
+        for each in update.passes
+        if not any(
+            track == each.track and from_rfc3339(each.end) <= from_rfc3339(end)
+            for track, end in log.announced
+        )
+    ]
+    over = tuple(old for old in log.open if not any(is_same_pass(old.judgement, new) for new in running))
     log, events = end_passes(PassLog(over, log.announced), feed)
-    return PassLog(
-        tuple(Listed(_judgement(each), update.window_end) for each in running), log.announced
-    ), events
+    return PassLog(tuple(Listed(each, update.window_end) for each in running), log.announced), events

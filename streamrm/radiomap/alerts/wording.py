@@ -2,12 +2,13 @@
 
 import math
 
-from streamrm.estimation.findings import Pass
-from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, Causes, PassJudgement
+from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, Causes
 from streamrm.radiomap.hotspot import MOSTLY, GroundSource, Hotspot, Satellite, is_unlisted
+from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, UNLISTED, PassJudgement, percent
 
 _SOURCES_IN_SUMMARY = 3
 _LEAST_UNEXPLAINED_SHARE = 0.1
+_LIKELY_PROBABILITY = 0.5
 
 
 def name_place(lat_deg: float, lon_deg: float) -> str:
@@ -16,10 +17,6 @@ def name_place(lat_deg: float, lon_deg: float) -> str:
 
 def name_vicinity(lat_deg: float, lon_deg: float, error_km: float) -> str:
     return f"near {name_place(lat_deg, lon_deg)} (within {math.ceil(error_km):,} km)"
-
-
-def _percent(probability: float) -> str:
-    return f"{min(int(round(probability * 100, 6)), 99)}%"  # never rounded up to certainty
 
 
 def name_duration(duration_s: float) -> str:
@@ -34,31 +31,30 @@ def name_duration(duration_s: float) -> str:
 
 
 def name_source(source: Satellite | GroundSource, sure_probability: float) -> str:
-    if isinstance(source, GroundSource):
-        doubt = "" if source.probability >= sure_probability else "possibly "
-        return f"{doubt}a ground transmitter {name_vicinity(source.lat_deg, source.lon_deg, source.error_km)}"
-    return _name_satellite(source, sure_probability)
-
-
-def _name_satellite(source: Satellite | Pass | PassJudgement, sure_probability: float) -> str:
-    if is_unlisted(source):
-        return f"an unlisted satellite ({_percent(source.unlisted_probability)})"
-    if source.norad_id is None or source.probability < RULED_OUT_PROBABILITY:
-        return "an unidentified satellite"
     doubt = "" if source.probability >= sure_probability else "possibly "
-    return f"{doubt}{source.name or source.norad_id} ({_percent(source.probability)})"
+    if isinstance(source, GroundSource):
+        return f"{doubt}a ground transmitter {name_vicinity(source.lat_deg, source.lon_deg, source.error_km)}"
+    if is_unlisted(source):
+        return f"{UNLISTED} ({percent(source.unlisted_probability)})"
+    if source.probability < RULED_OUT_PROBABILITY:
+        return "an unidentified satellite"
+    return f"{doubt}{source.name or source.norad_id} ({percent(source.probability)})"
 
 
-def name_pass(judged: Pass | PassJudgement, sure_probability: float) -> str:
-    """The likeliest account of a pass, then the rivals that are not ruled out."""
-    rivals = [(rival.probability, rival.name or str(rival.norad_id)) for rival in judged.alternatives]
-    if not is_unlisted(judged):
-        rivals.append((judged.unlisted_probability, "an unlisted satellite"))
-    elif judged.norad_id is not None:
-        rivals.append((judged.probability, judged.name or str(judged.norad_id)))
-    likeliest = sorted(rivals, reverse=True)[:_SOURCES_IN_SUMMARY]
-    others = [f"{name} ({_percent(chance)})" for chance, name in likeliest if chance >= RULED_OUT_PROBABILITY]
-    return ", or ".join([_name_satellite(judged, sure_probability), *others])
+def name_pass(judgement: PassJudgement, sure_probability: float) -> str:
+    """The likeliest satellite and its rivals. Names repeat in a catalogue, so each comes with its number."""
+    odds = [each for each in judgement.odds if each.probability >= LEAST_RIVAL_PROBABILITY]
+    if not odds:
+        return "unidentified"
+    first, *rivals = (
+        f"{name}{'' if norad_id is None else f' ({norad_id})'} {percent(probability)}"
+        for norad_id, name, probability in odds[: 1 + _SOURCES_IN_SUMMARY]
+    )
+    if odds[0].probability < _LIKELY_PROBABILITY:
+        first = f"unidentified, perhaps {first}"
+    elif odds[0].probability < sure_probability:
+        first = f"possibly {first}"
+    return f"{first}; or {', '.join(rivals)}" if rivals else first
 
 
 def name_causes(alert: Hotspot | Causes, sure_probability: float) -> str:
