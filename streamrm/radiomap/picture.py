@@ -43,7 +43,7 @@ _NODES_ACROSS_A_BEAM = 14
 _CORES_ACROSS_A_TRANSMITTER = 8  # its steep part, which needs as many nodes as a beam
 _FOOTPRINT_NODES = 61
 _KM_PER_DEG = math.radians(MEAN_RADIUS_M / 1e3)
-_HORIZON_KM = 2500.0  # about how far off a low satellite can be heard
+_HORIZON_KM = 3000.0  # about how far off a low satellite can be heard
 _LIKELY = 0.5
 _NO_POWER_DBM = -999.0
 _SCALED_PERCENTILE = 99  # a transmitter's sharp peak may run off the scale
@@ -55,7 +55,7 @@ class BeamShape:
     certainty: Certainty
     chance: str  # that the title is right; empty where it claims nothing
     label_at: tuple[float, float]
-    footprint: Area  # where the power is at least half the centre's; empty for a `wide` pass
+    footprint: Area  # where the power is at least half the centre's, or a `wide` pass's satellite is up
     satellite_at: tuple[float, float] | None  # the point under a `wide` pass's satellite
 
 
@@ -177,6 +177,13 @@ def _footprint(beam: Beam, centre_lon_deg: float) -> Area:
     return _area_above(lat_deg, lon_deg, share, 0.5)
 
 
+def _horizon(beam: Beam, centre_lon_deg: float) -> Area:
+    """Traced over the whole Earth, since it may hold a pole."""
+    lat_deg, lon_deg = np.linspace(-90, 90, 181), centre_lon_deg + np.linspace(-180, 180, 241)
+    elevations_deg = elevation_deg(np.array(beam.satellite_ecef_m), to_ecef_m(lat_deg[:, None], lon_deg))
+    return _area_above(lat_deg, lon_deg, elevations_deg, 0.0)
+
+
 def _circle(centre_lat_deg: float, centre_lon_deg: float, radius_km: float) -> Area:
     lat_deg, lon_deg = _axes_around(centre_lat_deg, centre_lon_deg, 1.5 * radius_km)
     offsets_m = to_ecef_m(lat_deg[:, None], lon_deg) - to_ecef_m(centre_lat_deg, centre_lon_deg)
@@ -218,7 +225,7 @@ def _beam_shape(beam: Beam, bbox: BoundingBox, sure_probability: float) -> BeamS
     label = label_of(beam, sure_probability)
     if beam.pattern == WIDE:
         label_at = _inside(lon_deg, beam.lat_deg, view_of(bbox, wide=True))
-        return BeamShape(*label, label_at, [], (lon_deg, beam.lat_deg))
+        return BeamShape(*label, label_at, _horizon(beam, lon_deg), (lon_deg, beam.lat_deg))
     return BeamShape(*label, _inside(lon_deg, beam.lat_deg, bbox), _footprint(beam, lon_deg), None)
 
 

@@ -53,6 +53,18 @@ async def read_entries(
     return [(entry_id.decode(), fields[b"json"]) for entry_id, fields in entries]
 
 
+async def entries_newest_first(redis: Redis, stream: str) -> AsyncIterator[bytes]:
+    """The JSON of all that are kept."""
+    before = "+"
+    while True:
+        entries: Any = await redis.xrevrange(stream, before, count=_PAGE_SIZE)
+        if not entries:
+            return
+        for _, fields in entries:
+            yield fields[b"json"]
+        before = f"({entries[-1][0].decode()}"
+
+
 def holds(update: Update, time_ns: int) -> bool:
     return from_rfc3339(update.window_start) <= time_ns < from_rfc3339(update.window_end)
 

@@ -8,21 +8,31 @@ import msgspec
 import numpy as np
 from msgspec.structs import asdict
 from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from xstatic.pkg import leaflet
 
+from streamrm.errors import InputError
+from streamrm.estimation.model.patterns import WIDE
+from streamrm.radiomap.geography import CREDIT, geography_of
 from streamrm.radiomap.map import RadioMap
-from streamrm.radiomap.picture import picture_of
+from streamrm.radiomap.pass_chart import chart_of
+from streamrm.radiomap.picture import picture_of, view_of
+from streamrm.radiomap.strongest import strongest_dbm
 from streamrm.radiomap.update import Update, decode_update, encode_update
 from streamrm.reports.records import Feed
-from streamrm.web.asking import context_of, feed_of, json_response, update_of
+from streamrm.service.history import read_entries
+from streamrm.service.keys import FeedKeys, update_id
+from streamrm.web.asking import context_of, count_of, feed_of, json_response, number_of, time_of, update_of
+from streamrm.web.passes import read_passes
 
 TruthOf = Callable[[Update], object]  # a simulation's true beams, each with the track that found it
 
 _FILES = Path(__file__).parent / "page"
+_MOST_WINDOWS, _MOST_PASSES, _MOST_PIXELS = 1000, 1000, 4000
 
 
 @lru_cache(maxsize=32)  # every open page asks for the same window
@@ -47,12 +57,15 @@ async def setup(request: Request) -> Response:
             "feeds": list(context.feeds),
             "feed": feed.name,
             "bbox": feed.config.bbox,
+            "wide": feed.config.pattern == WIDE,
+            "view": view_of(feed.config.bbox, wide=feed.config.pattern == WIDE),
             "window_s": feed.config.window_s,
             "hotspot_dbm": feed.config.hotspot_dbm,
             "sure_probability": feed.config.alerts.sure_probability,
             "watch": _watch_points(feed),
             "tile_url": context.config.http.tile_url,
             "tile_attribution": context.config.http.tile_attribution,
+            "geography_credit": CREDIT,
             "simulated": request.app.state.truth_of is not None,
         }
     )
@@ -75,10 +88,52 @@ async def frame(request: Request) -> Response:
     )
 
 
+def _trace(updates_json: list[bytes]) -> list[dict[str, object]]:
+    updates = map(decode_update, updates_json)
+    return [{"time": update.window_start, "peak_dbm": strongest_dbm(update)} for update in updates]
+
+
+async def trace(request: Request) -> Response:
+    """The newest windows, or the first that end after the time `after`, each with its strongest power."""
+    stream, after_ns = FeedKeys(feed_of(request).name).updates, time_of(request, "after")
+    after = None if after_ns is None else update_id(max(after_ns, 0))
+    limit = count_of(request, "limit", _MOST_WINDOWS, _MOST_WINDOWS)
+    entries = await read_entries(context_of(request).redis, stream, limit, after)
+    return json_response(await run_in_threadpool(_trace, [data for _, data in entries]))
+
+
+async def passes(request: Request) -> Response:
+    limit = count_of(request, "limit", _MOST_PASSES, _MOST_PASSES)
+    return json_response(await read_passes(context_of(request).redis, feed_of(request), limit))
+
+
+async def chart(request: Request) -> Response:
+    """Of the pass `track`, as the update at the time `at` lists it."""
+    feed, update = feed_of(request), await update_of(request)
+    for listed in update.passes:
+        if listed.track == request.query_params.get("track"):
+            return json_response(
+                await run_in_threadpool(chart_of, listed, feed.config.alerts.sure_probability)
+            )
+    raise HTTPException(404, f"the update of {update.window_start} lists no such pass")
+
+
+async def geography(request: Request) -> Response:
+    west, south, east, north = (number_of(request, side) for side in ("west", "south", "east", "north"))
+    if not (-540 <= west < east <= 540 and -90 <= south < north <= 90):
+        raise InputError("give west under east, within ±540, and south under north, within ±90")
+    width_px = count_of(request, "width", 800, _MOST_PIXELS)
+    return json_response(await run_in_threadpool(geography_of, (west, south, east, north), width_px))
+
+
 ROUTES = [
     Route("/", index),
     Route("/page/setup", setup),
     Route("/page/frames/{feed}", frame),
+    Route("/page/traces/{feed}", trace),
+    Route("/page/passes/{feed}", passes),
+    Route("/page/charts/{feed}", chart),
+    Route("/page/geography", geography),
     Mount("/page/files", StaticFiles(directory=_FILES)),
     Mount("/page/leaflet", StaticFiles(directory=leaflet.BASE_DIR, follow_symlink=True)),
 ]

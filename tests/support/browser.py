@@ -2,9 +2,12 @@
 
 from contextlib import contextmanager
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.support.programs import require
+
+MARKUP = '<img src="x"><b>bold</b> & $x$'
+expect.set_options(timeout=20_000)
 
 _QUIET = [
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
@@ -21,3 +24,8 @@ def chromium():
             yield browser
         finally:
             browser.close()
+
+
+def centre(locator):
+    box = locator.evaluate("node => node.getBoundingClientRect().toJSON()")
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2

@@ -28,10 +28,11 @@ FLOOR_DBM = -110.0
 class Publisher:
     """Plays beams through the alerts, and writes each window under the documented keys."""
 
-    def __init__(self, client=None, name="ku", bbox=BOX, stations=(), **options):
+    def __init__(self, client=None, name="ku", bbox=BOX, stations=(), pattern="auto", **options):
         self.player = Player(bbox, **options)
+        config = msgspec.structs.replace(self.player.feed.config, pattern=pattern)
         table = {row[0]: Station(*row) for row in stations}
-        self.feed = self.player.feed = replace(self.player.feed, name=name, stations=table)
+        self.feed = self.player.feed = replace(self.player.feed, name=name, config=config, stations=table)
         self.client, self.keys, self.updates = client, FeedKeys(name), []
 
     def play(self, *beams, windows=1, status="ok", **changes):
@@ -55,6 +56,12 @@ class Publisher:
                 commit.xadd(self.keys.events, {"json": msgspec.json.encode(event)})
             commit.hset(self.keys.state, "updated_ms", time.time_ns() // 10**6)
             commit.execute()
+
+
+def live_publisher(client, **options):
+    publisher = Publisher(client, **options)
+    publisher.player.time_ns = int(time.time()) * 10**9
+    return publisher
 
 
 class Site:

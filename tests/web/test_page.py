@@ -2,7 +2,6 @@
 
 import re
 import time
-from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect
@@ -11,50 +10,8 @@ from streamrm.estimation.findings import Alternative, Suspect
 from streamrm.reports.records import WatchPoint
 from streamrm.service.children import free_port
 from tests.support.alerts import beam, bump_db, coverage, field, transmitter
-from tests.support.browser import chromium
-from tests.support.site import Publisher, site
-
-MARKUP = '<img src="x"><b>bold</b> & $x$'
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def visit(browser, store):
-    """Serves the feeds and opens the page. Any script error, or request to another server, fails the test."""
-    problems = []
-    with ExitStack() as stack:
-
-        def open_page(*publishers, width=1280, **options):
-            web = stack.enter_context(site(store.url, *(p.feed for p in publishers), **options))
-            page = stack.enter_context(
-                browser.new_context(viewport={"width": width, "height": 800})
-            ).new_page()
-            page.on("pageerror", problems.append)
-            page.on("console", lambda m: "Content Security Policy" in m.text and problems.append(m.text))
-            page.on("request", lambda request: web.url not in request.url and problems.append(request.url))
-            page.goto(web.url)
-            page.site = web
-            return page
-
-        yield open_page
-    assert problems == []
-
-
-def live_publisher(client, **options):
-    publisher = Publisher(client, **options)
-    publisher.player.time_ns = int(time.time()) * 10**9
-    return publisher
-
-
-def centre(locator):
-    box = locator.evaluate("node => node.getBoundingClientRect().toJSON()")
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+from tests.support.browser import MARKUP, centre
+from tests.support.site import Publisher, live_publisher, site
 
 
 def test_the_page_follows_a_feed_from_its_first_window(visit, client):

@@ -7,6 +7,24 @@ const SILENCE_MS = 10000; // the stream sends its status every two seconds
 
 export const pause = () => new Promise((resolve) => setTimeout(resolve, RETRY_MS));
 
+/** Runs `work` one call at a time. Calls that come meanwhile become one more. */
+export function coalesced(work) {
+  let [running, again] = [false, false];
+  return async function run() {
+    again = true;
+    if (running) return;
+    running = true;
+    try {
+      while (again) {
+        again = false;
+        await work();
+      }
+    } finally {
+      running = false;
+    }
+  };
+}
+
 /** Parameters that are null are left out. A refusal throws an error with the service's reason. */
 async function request(path, parameters, makeSignal = () => null) {
   const query = new URLSearchParams(Object.entries(parameters).filter(([, value]) => value !== null));

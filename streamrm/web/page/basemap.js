@@ -1,10 +1,11 @@
-// The map under the data: the feed's box, optional tiles, and the panes that set what covers what.
+// The map under the data: the feed's box, coasts or tiles, and the panes that set what covers what.
 
 import { element } from "./dom.js";
 import { wrapLon } from "./format.js";
+import { addGeography } from "./geography.js";
 import { addGraticule } from "./graticule.js";
 
-const PANES = ["ground", "heat", "grid", "dots", "lines"];
+const PANES = ["land", "heat", "coasts", "grid", "dots", "lines"];
 const MARGINS_PX = { paddingTopLeft: [12, 16], paddingBottomRight: [38, 24] }; // room for the degrees
 const MERCATOR_LIMIT_DEG = 84;
 const HATCH = `<defs><pattern id="hatch" width="6" height="6" patternUnits="userSpaceOnUse"
@@ -16,7 +17,7 @@ function polarProjection(middleLat) {
   return L.extend({}, L.CRS.EPSG4326, { transformation });
 }
 
-export function createBasemap(node, bbox, { tile_url, tile_attribution }) {
+export function createBasemap(node, { bbox, view, tile_url, tile_attribution, geography_credit }) {
   const [west, south, wrappedEast, north] = bbox;
   const east = wrappedEast < west ? wrappedEast + 360 : wrappedEast;
   const bounds = L.latLngBounds([south, west], [north, east]);
@@ -24,15 +25,15 @@ export function createBasemap(node, bbox, { tile_url, tile_attribution }) {
   const crs = polar ? polarProjection((south + north) / 2) : L.CRS.EPSG3857;
   const map = L.map(node, { crs, zoomSnap: 0, minZoom: 0, maxZoom: 16, attributionControl: false });
   PANES.forEach((name, index) => (map.createPane(name).style.zIndex = 300 + index));
-  keepFitted(map, bounds);
+  const shown = (lat) => (polar ? lat : Math.min(Math.max(lat, -MERCATOR_LIMIT_DEG), MERCATOR_LIMIT_DEG));
+  keepFitted(map, L.latLngBounds([shown(view[1]), view[0]], [shown(view[3]), view[2]]));
 
-  if (tile_url && !polar) {
-    node.classList.add("has-tiles");
-    L.tileLayer(tile_url).addTo(map);
-    const escaped = element("span", tile_attribution).innerHTML;
-    L.control.attribution({ prefix: false }).addAttribution(escaped).addTo(map);
-  }
-  L.rectangle(bounds, { pane: "ground", className: "ground", interactive: false }).addTo(map);
+  const tiled = tile_url && !polar;
+  node.classList.toggle("has-tiles", Boolean(tiled));
+  if (tiled) L.tileLayer(tile_url).addTo(map);
+  else addGeography(map);
+  const escaped = element("span", tiled ? tile_attribution : geography_credit).innerHTML;
+  L.control.attribution({ prefix: false, position: "topright" }).addAttribution(escaped).addTo(map);
   L.rectangle(bounds, { pane: "grid", className: "border", interactive: false }).addTo(map);
   map.getPane("grid").querySelector("svg").insertAdjacentHTML("afterbegin", HATCH);
   L.control.scale({ imperial: false }).addTo(map);
@@ -44,7 +45,7 @@ export function createBasemap(node, bbox, { tile_url, tile_attribution }) {
   return { map, locate };
 }
 
-/** The box fills the map at any size, until the user chooses a view. */
+/** The view fills the map at any size, until the user chooses another. */
 function keepFitted(map, bounds) {
   const fit = () => map.invalidateSize().fitBounds(bounds, { ...MARGINS_PX, animate: false });
   const observer = new ResizeObserver(fit);

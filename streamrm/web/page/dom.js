@@ -11,6 +11,16 @@ export function element(selector, ...children) {
   return node;
 }
 
+/** svg("line.grid", { x1: 0 }, child) */
+export function svg(selector, attributes, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  node.classList.add(...classes);
+  Object.entries(attributes).forEach(([name, value]) => node.setAttribute(name, value));
+  node.append(...children);
+  return node;
+}
+
 export const titled = (title, node) => Object.assign(node, { title });
 
 export function styled(node, style) {

@@ -11,6 +11,9 @@ export const wrapLon = (lon) => ((((lon + 180) % 360) + 360) % 360) - 180;
 /** Rounded down and never 100, so that it claims no more than the estimate does. */
 export const percent = (probability) => `${Math.min(Math.floor(probability * 100 + 1e-9), 99)}%`;
 
+const CERTAINTY = { sure: "sure", unsure: "unsure", unnamed: "no name yet", unlisted: "likely" };
+export const confidence = (certainty, chance) => [chance, CERTAINTY[certainty]].filter(Boolean).join(" · ");
+
 function degrees(value, decimals, negative, positive) {
   const size = Math.abs(value).toFixed(decimals);
   return `${size}°${Number(size) % 180 === 0 ? "" : value < 0 ? negative : positive}`;

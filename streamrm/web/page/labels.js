@@ -51,6 +51,9 @@ export function createLabels({ map, locate }) {
   return function show({ picture, truth }) {
     layer.clearLayers();
     truth?.forEach(({ beam }) => addMark(locate(beam), { className: "true-centre", iconSize: [12, 12] }, 0));
+    for (const { satellite_at: at } of picture.beams) {
+      if (at) addMark([at[1], at[0]], { className: "satellite-mark", iconSize: [14, 14] }, 0);
+    }
     labels = [
       ...picture.beams.map((shape) => addLabel(shape, "beam-label")),
       ...picture.transmitters.map((shape) => addLabel(shape, "transmitter-label")),

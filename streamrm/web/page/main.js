@@ -3,6 +3,7 @@
 import { EVENTS_KEPT, showEvents } from "./alerts.js";
 import { getJson, listen, pause } from "./api.js";
 import { byId } from "./dom.js";
+import { createPasses } from "./passes.js";
 import { showStatus } from "./status.js";
 import { WINDOWS_KEPT, createTimeline } from "./timeline.js";
 import { createView } from "./view.js";
@@ -54,7 +55,8 @@ async function showWanted() {
 async function catchUp(route) {
   const now = await getJson("page/setup", { feed: setup.feed });
   if (JSON.stringify(now) !== JSON.stringify(setup)) location.reload(); // the service was reconfigured
-  timeline.reset(await getJson(`${route}/history`, { limit: WINDOWS_KEPT }));
+  timeline.reset(await getJson(`page/traces/${setup.feed}`, { limit: WINDOWS_KEPT }));
+  refreshPasses();
   return getJson(`${route}/events`, { limit: EVENTS_KEPT });
 }
 
@@ -64,7 +66,11 @@ async function followStream(route) {
   for await (const [name, data] of listen(`${route}/live`)) {
     if (document.hidden) return;
     if (events === null) showEvents((events = await catchUp(route)));
-    if (name === "update") timeline.add(data);
+    if (name === "update" && timeline.lacks(data.window_start)) {
+      const asked = { after: data.window_start, limit: WINDOWS_KEPT }; // all that a backlog has brought since
+      timeline.extend(await getJson(`page/traces/${setup.feed}`, asked));
+    }
+    if (name === "update" || data.data?.pass) refreshPasses();
     if (name === "event" && !events.some(({ id }) => id === data.id)) {
       showEvents((events = [...events, data].slice(-EVENTS_KEPT)));
     }
@@ -77,8 +83,10 @@ async function followStream(route) {
 }
 
 const setup = await loadSetup();
+document.body.classList.toggle("wide", setup.wide);
 const show = createView(setup);
 const timeline = createTimeline(showWanted);
+const refreshPasses = setup.wide ? createPasses(setup.feed, timeline.choose) : () => {};
 showHeader(setup);
 change({ window_s: setup.window_s });
 for (;;) {

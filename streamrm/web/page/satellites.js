@@ -1,10 +1,9 @@
 // The panel's list of beams: who is transmitting, and how sure that is.
 
 import { byId, element, fill, styled, titled } from "./dom.js";
-import { dbm, percent, place, satellite } from "./format.js";
+import { confidence, dbm, percent, place, satellite } from "./format.js";
 
 const LEAST_RIVAL_PROBABILITY = 0.03;
-const WORDS = { sure: "sure", unsure: "unsure", unnamed: "no name yet", unlisted: "likely" };
 
 const withChance = (candidate) => `${satellite(candidate)} ${percent(candidate.probability)}`;
 
@@ -18,7 +17,7 @@ function rivals(beam, certainty) {
 }
 
 function shape(beam) {
-  if (beam.pattern === "wide") return `${dbm(beam.peak_dbm)} under the satellite`;
+  if (beam.pattern === "wide") return `Over ${place(beam.lat_deg, beam.lon_deg)}`;
   return `${dbm(beam.peak_dbm)} at ${place(beam.lat_deg, beam.lon_deg)}, ${beam.width_deg.toFixed(1)}° wide`;
 }
 
@@ -33,13 +32,12 @@ function verdict(beam, certainty, truth) {
 }
 
 function card(beam, { title, certainty, chance }, truth) {
-  const confidence = chance ? `${chance} · ${WORDS[certainty]}` : WORDS[certainty];
   const others = rivals(beam, certainty);
   const number = ["unnamed", "unlisted"].includes(certainty) ? "" : `NORAD ${beam.norad_id}, `;
   const name = titled(`${number}track ${beam.track}`, element("strong", title));
   return element(
     `li.${certainty}`,
-    element("p.row", name, element("span.confidence", confidence)),
+    element("p.row", name, element("span.confidence", confidence(certainty, chance))),
     element("div.bar", styled(element("i"), { width: chance || percent(beam.probability) })),
     element("p.detail", shape(beam)),
     others && element("p.detail", others),
@@ -50,8 +48,13 @@ function card(beam, { title, certainty, chance }, truth) {
 const missed = ({ beam }) =>
   element("li.detail", element("span.wrong", "✗ "), `Not found: ${trueName(beam)}, ${dbm(beam.peak_dbm)}`);
 
-export function showSatellites({ update, picture, truth }) {
-  const cards = update.beams.map((beam, index) => card(beam, picture.beams[index], truth));
+/** A wide feed's beams are in its list of passes, but for those that an earlier release stored. */
+export function showSatellites({ update, picture, truth }, wide) {
+  const inPasses = (beam) => update.passes.some(({ track }) => track === beam.track);
+  const cards = update.beams.flatMap((beam, index) =>
+    inPasses(beam) ? [] : card(beam, picture.beams[index], truth),
+  );
+  byId("beams").parentElement.hidden = wide && cards.length === 0;
   const none = element(
     "li.detail",
     update.status === "ok" ? "No beam is seen" : "No estimate for this window",

@@ -47,16 +47,18 @@ function showList(health, update) {
   ]);
 }
 
-export function createStations({ map, locate }) {
+/** Where stations are `few`, as in a wide feed, each gets a larger mark. */
+export function createStations({ map, locate }, few) {
   const dots = L.canvas({ pane: "dots", tolerance: 3 }); // thousands of SVG nodes would be slow
   const fillColor = getComputedStyle(map.getContainer()).getPropertyValue("--station");
   const markers = new Map();
 
   function style(health) {
+    if (health === "sound" && few) return { pane: "lines", radius: 4.5, className: "station sound" };
     if (health === "sound") return { renderer: dots, radius: 2, stroke: false, fillColor, fillOpacity: 0.8 };
     return {
       pane: "lines",
-      radius: kind(health) === "faulty" ? 5.5 : 3,
+      radius: kind(health) === "faulty" || few ? 5.5 : 3,
       className: `station ${kind(health)}`,
     };
   }

@@ -1,29 +1,20 @@
 // The slider over recent windows, with the strongest power drawn behind it.
 
-import { byId } from "./dom.js";
-import { dateAndClock } from "./format.js";
+import { byId, setText } from "./dom.js";
+import { dateAndClock, dbm } from "./format.js";
 
 export const WINDOWS_KEPT = 300;
 const TRACE_SPAN_DB = 30;
 
-// An update that an earlier release stored has no `transmitters`.
-const summary = ({ window_start, beams, transmitters = [], hotspots }) => ({
-  time: window_start,
-  peak: Math.max(
-    ...[...beams, ...transmitters, ...hotspots.filter(({ state }) => state === "active")].map(
-      ({ peak_dbm }) => peak_dbm,
-    ),
-  ),
-});
-
 function drawTrace(windows) {
-  const top = Math.max(-999, ...windows.map(({ peak }) => peak));
+  const top = Math.max(...windows.map(({ peak_dbm }) => peak_dbm ?? -Infinity));
   const last = Math.max(windows.length - 1, 1);
-  const steps = windows.map(({ peak }, index) => {
-    const depth = Math.min((top - peak) / TRACE_SPAN_DB + 0.1, 1);
+  const steps = windows.map(({ peak_dbm }, index) => {
+    const depth = peak_dbm === null ? 1 : Math.min((top - peak_dbm) / TRACE_SPAN_DB + 0.1, 1);
     return `V${depth.toFixed(3)}H${((index + 0.5) / last).toFixed(4)}`;
   });
   byId("trace").firstElementChild.setAttribute("d", `M0 1${steps.join("")}V1Z`);
+  setText(byId("trace-peak"), top > -Infinity ? `Up to ${dbm(top)}` : "");
 }
 
 /** `onChange` is called whenever another window should be shown. */
@@ -57,9 +48,9 @@ export function createTimeline(onChange) {
   return {
     wanted,
     isFollowing: () => chosen === null,
-    reset: (updates) => keep(updates.map(summary)),
-    add(update) {
-      if (!windows.some(({ time }) => time === update.window_start)) keep([...windows, summary(update)]);
-    },
+    choose,
+    lacks: (time) => windows.length === 0 || Date.parse(time) > Date.parse(windows.at(-1).time),
+    reset: keep,
+    extend: (newer) => keep([...windows, ...newer]),
   };
 }

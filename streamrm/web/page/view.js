@@ -35,16 +35,16 @@ function offerDownloads(setup, shownTime) {
 }
 
 export function createView(setup) {
-  const basemap = createBasemap(byId("map"), setup.bbox, setup);
+  const basemap = createBasemap(byId("map"), setup);
   const showPicture = createPicture(basemap.map);
-  const showStations = createStations(basemap);
+  const showStations = createStations(basemap, setup.wide);
   const parts = [
     ({ picture }) => showPicture(picture),
     ({ update }) => showStations(stations, update),
     createLabels(basemap),
     createWatch(basemap, setup.watch),
     createProbe(basemap.map, `api/feeds/${setup.feed}/power`),
-    showSatellites,
+    (frame) => showSatellites(frame, setup.wide),
     createTransmitters(basemap),
     showCaveats,
     (frame) => showHotspots(frame, setup),
