@@ -34,6 +34,9 @@ export function createBasemap(node, { bbox, view, tile_url, tile_attribution, ge
   else addGeography(map);
   const escaped = element("span", tiled ? tile_attribution : geography_credit).innerHTML;
   L.control.attribution({ prefix: false, position: "topright" }).addAttribution(escaped).addTo(map);
+  const ring = (w, s, e, n) => [[s, w], [s, e], [n, e], [n, w]];
+  const outside = [ring(-720, -90, 720, 90), ring(west, south, east, north)]; // unmapped, which is not quiet
+  L.polygon(outside, { pane: "heat", className: "outside", interactive: false }).addTo(map);
   L.rectangle(bounds, { pane: "grid", className: "border", interactive: false }).addTo(map);
   map.getPane("grid").querySelector("svg").insertAdjacentHTML("afterbegin", HATCH);
   L.control.scale({ imperial: false }).addTo(map);

@@ -10,7 +10,8 @@ const percentage = (value) => `${value.toFixed(2)}%`;
 const dotClass = (station, chart) => `dot.station-${station < chart.stations.length ? station : "other"}`;
 const key = (mark) => svg("svg.swatch", { "aria-hidden": true }, mark);
 
-export const curveKey = (curve) => key(svg(`line.curve.curve-${curve}`, { x2: "100%", y1: "50%", y2: "50%" }));
+export const curveKey = (curve) =>
+  key(svg(`line.curve.curve-${curve}`, { x2: "100%", y1: "50%", y2: "50%" }));
 
 function drawPanel({ title, limits: [low, high], ticks, dots, off_scale, curves }, chart) {
   const span = Math.max(chart.duration_s, 1);
@@ -26,7 +27,10 @@ function drawPanel({ title, limits: [low, high], ticks, dots, off_scale, curves 
 
   const levels = ticks.flatMap((tick) => {
     const at = percentage(y(tick));
-    return [svg("line.rule", { x2: "100%", y1: at, y2: at }), svg("text.level", { x: -5, y: at }, number(tick))];
+    return [
+      svg("line.rule", { x2: "100%", y1: at, y2: at }),
+      svg("text.level", { x: -5, y: at }, number(tick)),
+    ];
   });
   const times = chart.time_ticks_s.flatMap((tick) => {
     const at = percentage(x(tick));
@@ -64,7 +68,10 @@ function drawKey(chart) {
 
 /** How far the samples typically lie from a candidate's curve. */
 export function misfit({ misfit_db, misfit_hz }) {
-  const parts = [misfit_db !== null && `${signed(misfit_db, 1)} dB`, misfit_hz !== null && `${signed(misfit_hz)} Hz`];
+  const parts = [
+    misfit_db !== null && `${signed(misfit_db, 1)} dB`,
+    misfit_hz !== null && `${signed(misfit_hz)} Hz`,
+  ];
   return parts.some(Boolean) ? `off by ${parts.filter(Boolean).join(", ")}` : "";
 }
 

@@ -17,13 +17,15 @@ function particulars({ judgement: { start, peak_dbm, carrier_hz }, ended, durati
     carrier_hz !== null && `${(carrier_hz / 1e6).toFixed(3)} MHz`,
   ];
   const state = !ended && element("span.under-way", "Under way");
-  return element("p.detail", state, parts.filter(Boolean).join(" · "));
+  const unbroken = parts.filter(Boolean).map((part) => part.replaceAll(" ", "\u00a0"));
+  return element("p.detail", state, unbroken.join(" · "));
 }
 
 function rivals({ candidates, certainty }) {
   const others = candidates.slice(certainty === "unnamed" ? 0 : 1).filter(({ chance }) => chance !== "<1%");
   const names = others.slice(0, MOST_RIVALS).map(({ name, chance }) => `${name} ${chance}`);
-  return names.length > 0 ? [element("p.detail.rivals", certainty === "unnamed" ? "Could be " : "Or ", names.join(", "))] : [];
+  const lead = certainty === "unnamed" ? "Could be " : "Or ";
+  return names.length > 0 ? [element("p.detail.rivals", lead, names.join(", "))] : [];
 }
 
 function heading(row) {
@@ -108,7 +110,9 @@ export function createPasses(feed, showWindow) {
     });
     old.forEach(({ node }) => node.remove());
     const list = byId("passes");
-    cards.forEach(({ node }, index) => list.children[index] === node || list.insertBefore(node, list.children[index] ?? null));
+    cards.forEach(({ node }, index) => {
+      if (list.children[index] !== node) list.insertBefore(node, list.children[index] ?? null);
+    });
     setText(byId("passes-note"), rows.length === 0 ? "None yet" : "");
     byId("older-passes").hidden = limit === MOST || rows.filter(({ ended }) => ended).length < limit;
   }
