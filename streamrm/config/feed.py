@@ -14,7 +14,6 @@ class FeedConfig(Section, frozen=True, kw_only=True):
     bbox: tuple[float, float, float, float]  # west, south, east, north; west > east crosses 180°
     stations: Path | None = None
     watch: Path | None = None
-    band: Annotated[str, Meta(max_length=200)] = ""  # what the receivers listen to, for evidence reports
     window_s: Annotated[float, Meta(ge=0.1, le=600)] = 1.0
     lateness_s: Annotated[float, Meta(ge=0, le=3600)] = 2.0
     min_elevation_deg: Annotated[float, Meta(ge=0, lt=90)] = 25.0

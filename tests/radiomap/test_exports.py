@@ -122,7 +122,10 @@ def test_a_wide_pass_is_marked_under_its_satellite_and_scaled_by_what_reaches_th
     update = Publisher().play(beam(12, 16, -47.0, pattern="wide", elevation_exponent=2.0), floor_dbm=None)
     picture = picture_of(update, 0.9)
     (shape,) = picture.beams
-    assert (shape.label_at, shape.satellite_at, shape.footprint) == ((16, 12), (16, 12), [])
+    assert (shape.label_at, shape.satellite_at) == ((16, 12), (16, 12))
+    _, south, _, north = shapely.Polygon(shape.footprint[0][0]).bounds
+    horizon_deg = math.degrees(math.acos(6371 / (6371 + 550)))
+    assert (south, north) == pytest.approx((12 - horizon_deg, 12 + horizon_deg), abs=0.2)
     assert picture.levels_dbm[0] < RadioMap(update).at(3, 8).total_dbm - 20
 
 
