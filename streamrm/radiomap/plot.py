@@ -29,7 +29,6 @@ from streamrm.radiomap.picture import (
     unwrap_lon_deg,
     view_of,
 )
-from streamrm.radiomap.strongest import is_wide
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, Station, WatchPoint
 from streamrm.sky.geometry import BoundingBox, wrap_lon_deg
@@ -51,7 +50,8 @@ _SIDES = (  # where a place's name may go: its offset in points, and its alignme
 def draw_map(figure: Figure, update: Update, feed: Feed | None = None) -> None:
     """With `feed`, its stations and watch points are drawn too."""
     picture = picture_of(update, (feed.config.alerts if feed else AlertsConfig()).sure_probability)
-    view = view_of(update.bbox, wide=is_wide(update) or (feed is not None and feed.config.pattern == WIDE))
+    patterns = {beam.pattern for beam in update.beams} | ({feed.config.pattern} if feed else set())
+    view = view_of(update.bbox, wide=bool(update.passes) or WIDE in patterns)
     geography = geography_of(view, _WIDTH_PX)
     axes = figure.subplots()
     _draw_geography(axes, geography)
@@ -109,6 +109,8 @@ def _draw_outlines(axes: Axes, picture: Picture) -> None:
         _add_area(axes, outline, fill=False, edgecolor=ACCENT, linewidth=1.4, label="Hotspot")
     for beam in picture.beams:
         label, line = ("Beam, name sure", "-") if beam.certainty == "sure" else ("Name unsure", "--")
+        if beam.satellite_at:
+            label = "Horizon, name sure" if beam.certainty == "sure" else "Horizon, name unsure"
         _add_area(axes, beam.footprint, fill=False, edgecolor=INK, linestyle=line, label=label)
         if beam.satellite_at:
             axes.plot(*beam.satellite_at, "*", ms=9, color=INK, label="Under the satellite")
@@ -126,7 +128,8 @@ def _draw_places(axes: Axes, update: Update, feed: Feed) -> None:
 
     suspects = {suspect.station for suspect in update.suspect_stations}
     stations = feed.stations.values()
-    scatter([s for s in stations if s.name not in suspects], marker="o", ms=1.8, c=STATION, label="Station")
+    size = {"ms": 6, "mec": "white"} if feed.config.pattern == WIDE else {"ms": 1.8}  # few, or thousands
+    scatter([s for s in stations if s.name not in suspects], marker="o", c=STATION, label="Station", **size)
     scatter([s for s in stations if s.name in suspects], marker="o", ms=5, c=BAD, label="Suspect station")
     scatter(list(feed.watch), marker="D", ms=3.5, mfc="white", mec=INK, mew=0.7, label="Watch point")
 

@@ -21,13 +21,12 @@ from streamrm.radiomap.geography import CREDIT, geography_of
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.pass_chart import chart_of
 from streamrm.radiomap.picture import picture_of, view_of
-from streamrm.radiomap.strongest import strongest_dbm
 from streamrm.radiomap.update import Update, decode_update, encode_update
 from streamrm.reports.records import Feed
-from streamrm.service.history import read_entries
-from streamrm.service.keys import FeedKeys, update_id
+from streamrm.service.keys import update_id
 from streamrm.web.asking import context_of, count_of, feed_of, json_response, number_of, time_of, update_of
 from streamrm.web.passes import read_passes
+from streamrm.web.trace import read_trace
 
 TruthOf = Callable[[Update], object]  # a simulation's true beams, each with the track that found it
 
@@ -88,18 +87,12 @@ async def frame(request: Request) -> Response:
     )
 
 
-def _trace(updates_json: list[bytes]) -> list[dict[str, object]]:
-    updates = map(decode_update, updates_json)
-    return [{"time": update.window_start, "peak_dbm": strongest_dbm(update)} for update in updates]
-
-
 async def trace(request: Request) -> Response:
     """The newest windows, or the first that end after the time `after`, each with its strongest power."""
-    stream, after_ns = FeedKeys(feed_of(request).name).updates, time_of(request, "after")
+    feed, after_ns = feed_of(request), time_of(request, "after")
     after = None if after_ns is None else update_id(max(after_ns, 0))
     limit = count_of(request, "limit", _MOST_WINDOWS, _MOST_WINDOWS)
-    entries = await read_entries(context_of(request).redis, stream, limit, after)
-    return json_response(await run_in_threadpool(_trace, [data for _, data in entries]))
+    return json_response(await read_trace(context_of(request).redis, feed, limit, after))
 
 
 async def passes(request: Request) -> Response:

@@ -1,4 +1,4 @@
-"""A pass as a chart, a plot, lines on a terminal and a point of the timeline."""
+"""A pass as a chart, a plot and lines on a terminal."""
 
 import msgspec
 import numpy as np
@@ -12,7 +12,6 @@ from streamrm.estimation.findings import Alternative, Samples
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.pass_chart import chart_of
 from streamrm.radiomap.pass_plot import encode_pass_plot
-from streamrm.radiomap.strongest import strongest_dbm
 from tests.support.alerts import START_NS, beam
 from tests.support.passes import made_pass
 from tests.support.site import Publisher
@@ -76,15 +75,6 @@ def test_of_many_stations_all_are_dots_and_the_most_heard_get_curves():
     chart = chart_of(made_pass(stations=[*map(str, range(30)), "busy", "busy"], count=96), 0.9)
     assert "busy" in chart.stations and len(chart.stations) + chart.other_stations == 31
     assert dot_count(chart.panels[0]) == 96 and len(chart.panels[0].curves[0]) == len(chart.stations) == 4
-
-
-def test_the_trace_of_a_wide_feed_is_what_the_antenna_read():
-    ku, heard = Publisher(window_s=5.0), made_pass(count=3)
-    ku.player.skip(10)
-    overhead = beam(10, 12, -47.0, pattern="wide", track="p1")
-    assert strongest_dbm(ku.play(overhead, passes=(heard,))) == heard.samples.rss_dbm[-1]
-    assert strongest_dbm(ku.play(overhead, passes=(heard,))) is None  # nothing was heard in this window
-    assert strongest_dbm(Publisher().play(beam(peak_dbm=-91.0))) == -91.0
 
 
 def test_a_replay_tells_and_plots_each_pass_as_last_judged(tmp_path):

@@ -29,6 +29,7 @@ def test_the_page_follows_a_feed_from_its_first_window(visit, client):
     expect(page.locator("#watch .over")).to_have_text("−93.2 dBm")
     expect(page.locator("#events li.appeared")).to_contain_text("SAT-100")
     expect(page.locator("#simulated")).to_be_hidden()
+    expect(page.locator("#trace-peak")).to_have_text("Up to −93.0 dBm")
 
     page.mouse.click(*centre(page.locator("path.footprint")))
     expect(page.locator(".reading")).to_contain_text("−93.0 dBm ±")

@@ -2,10 +2,13 @@
 
 import re
 
+import msgspec
 import pytest
 from playwright.sync_api import expect
 
 from streamrm.estimation.findings import Alternative
+from streamrm.reports.records import Report, StoredReport
+from streamrm.service.journal import JOURNAL_VERSION
 from streamrm.times import NS_PER_S
 from tests.support.alerts import START_NS, beam
 from tests.support.browser import MARKUP, centre
@@ -51,8 +54,6 @@ def test_a_pass_is_followed_to_its_end_with_its_rivals_and_plots(visit, client):
     share = (centre(power.locator(".dot").nth(strongest))[1] - low_px) / (high_px - low_px)
     assert low_dbm + share * (high_dbm - low_dbm) == pytest.approx(max(heard.samples.rss_dbm), abs=0.1)
 
-    read = f"{heard.samples.rss_dbm[-1]:.1f}".replace("-", "−")
-    expect(page.locator("#trace-peak")).to_have_text(f"Up to {read} dBm")
     expect(page.locator("body")).not_to_contain_text("−47")
 
     ku.play(made_pass(probability=0.97, unlisted_probability=0.001, alternatives=()))
@@ -101,7 +102,6 @@ def test_old_passes_stay_listed_when_their_updates_are_gone(visit, client):
     cards = page.locator("#passes > li")
     expect(cards.locator("summary strong")).to_have_text([f"SAT-{index}?" for index in range(21, 1, -1)])
     expect(cards.first.locator("figcaption")).to_have_text([re.compile("Frequency")] * 2)
-    expect(page.locator("#trace-peak")).to_be_empty()
     page.get_by_role("button", name="Older passes").click()
     expect(cards).to_have_count(22)
     expect(page.locator("#older-passes")).to_be_hidden()
@@ -129,6 +129,25 @@ def test_names_stay_text_and_fit_a_phone(visit, client):
     expect(nameless.locator(".panel .dot")).to_have_count(2)
     expect(page.locator("b, img[src=x]")).to_have_count(0)
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
+
+
+def test_the_trace_is_what_the_antennas_read(visit, client):
+    def play(*powers_dbm):
+        reports = [
+            Report("ku", "A", ku.player.time_ns + n, dbm, None, 4e8) for n, dbm in enumerate(powers_dbm)
+        ]
+        rows = msgspec.msgpack.encode([StoredReport.of(each) for each in reports])
+        client.xadd(ku.keys.journal, {"version": JOURNAL_VERSION, "at_ms": 0, "reports": rows})
+        ku.play(overhead(), made_pass())
+
+    ku = one_station(client)
+    play(-105.0, -90.0, None)
+    play(None)
+    page = visit(ku)
+    expect(page.locator("#trace-peak")).to_have_text("Up to −90.0 dBm")
+    play(-80.5)
+    expect(page.locator("#trace-peak")).to_have_text("Up to −80.5 dBm")
+    assert [each["peak_dbm"] for each in page.site.get("/page/traces/ku").json()] == [-90, None, -80.5]
 
 
 def test_a_pass_that_is_heard_again_after_a_silence_is_listed_once(store, client):
