@@ -17,10 +17,12 @@ from streamrm.config.load import FEED_NAME, convert_document, read_document
 from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.files.text import stream_lines
+from streamrm.reports.frequency import FREQUENCY_RANGE_HZ
 from streamrm.reports.messages import report_fields
 from streamrm.reports.outcomes import Unusable, shown
 from streamrm.reports.records import Report
-from streamrm.reports.sweeps import SweepReader, averaged, read_band
+from streamrm.reports.spectra import Spectrum, strongest_line_hz
+from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, read_band
 from streamrm.reports.values import read_name
 from streamrm.service.bridge import Bridge
 from streamrm.service.embedded import locate_servers
@@ -28,12 +30,13 @@ from streamrm.times import NS_PER_S
 
 # A station needs no orbits or feeds of its own.
 _REST_OF_CONFIG = {"orbits": {"sources": ["unused"]}, "feeds": {}}
+_DOPPLER_SWING = 5e-5  # of the carrier, from 7.5 km/s towards the station to as much away
 
 
 class Source(NamedTuple):
-    feed: str
+    feeds: list[str]
     station: str
-    band: str
+    bands: list[str]  # one a feed
     tool: str
     offset_db: float
     interval_s: float
@@ -45,8 +48,13 @@ def _warn(message: str) -> None:
 
 
 def _check(source: Source) -> None:
-    if not FEED_NAME.fullmatch(source.feed):
-        raise InputError(f"--feed {shown(source.feed)} is no feed's name: see [feeds] in the configuration")
+    if len(source.feeds) != len(source.bands):
+        raise InputError("give one --band for each --feed, as in --feed a --band 1M:2M --feed b --band 2M:3M")
+    for feed in source.feeds:
+        if not FEED_NAME.fullmatch(feed):
+            raise InputError(f"--feed {shown(feed)} is no feed's name: see [feeds] in the configuration")
+        if source.feeds.count(feed) > 1:
+            raise InputError(f"--feed {feed} is given twice: a feed is one channel, so name another")
     if math.isnan(source.offset_db + source.interval_s):
         raise InputError("--offset-db and --interval-s must be numbers")
     try:
@@ -61,14 +69,42 @@ def _check(source: Source) -> None:
 def sensor_reports(source: Source) -> Iterator[Report]:
     _check(source)
     zone = ZoneInfo(source.time_zone) if source.time_zone else None
-    reader = SweepReader(read_band(source.band), source.tool, zone, _warn)
+    bands = [read_band(band) for band in source.bands]
+    reader = SweepReader(bands, source.tool, zone, _warn)
     # Not sys.stdin itself: a thread that still waits on its lock would abort the interpreter's exit.
     stdin: io.BufferedReader = io.BufferedReader(io.FileIO(sys.stdin.fileno(), closefd=False))
     readings = reader.read(stream_lines(stdin, "standard input", sys.maxsize))
+    return _reports(averaged(readings, round(source.interval_s * NS_PER_S)), source, bands)
+
+
+def _reports(readings: Iterable[Reading], source: Source, bands: list[Band]) -> Iterator[Report]:
+    warned = False
+    for reading in readings:
+        rss_dbm = round(10 * math.log10(reading.power) + source.offset_db, 3)
+        line_hz = _line_hz(reading)
+        if line_hz and not warned:
+            warned = _warn_of_wide_bins(reading.spectrum, line_hz)
+        for feed, band in zip(source.feeds, bands, strict=True):
+            if band == reading.band:
+                yield Report(feed, source.station, reading.time_ns, rss_dbm, None, line_hz)
+
+
+def _line_hz(reading: Reading) -> float | None:
+    """A frequency that the service would refuse must not cost the power."""
+    line_hz = strongest_line_hz(reading.spectrum, *reading.band)
     return (
-        Report(source.feed, source.station, time_ns, round(10 * math.log10(power) + source.offset_db, 3))
-        for time_ns, power in averaged(readings, round(source.interval_s * NS_PER_S))
+        round(line_hz, 1) if line_hz and FREQUENCY_RANGE_HZ[0] <= line_hz <= FREQUENCY_RANGE_HZ[1] else None
     )
+
+
+def _warn_of_wide_bins(spectrum: Spectrum, line_hz: float) -> bool:
+    bin_hz, swing_hz = spectrum.centres_hz[1] - spectrum.centres_hz[0], _DOPPLER_SWING * line_hz
+    if bin_hz > swing_hz:
+        _warn(
+            f"a bin is {bin_hz:,.0f} Hz wide, and a whole pass moves a line by {swing_hz:,.0f} Hz at most: "
+            f"frequency_hz says little until the bins are about {swing_hz / 10:,.0f} Hz"
+        )
+    return bool(bin_hz > swing_hz)
 
 
 def print_reports(reports: Iterable[Report]) -> None:

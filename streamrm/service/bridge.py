@@ -84,9 +84,15 @@ class Bridge:
             if not self._sending:
                 await asyncio.sleep(_IDLE_S)
                 continue
-            await client.publish(*encode_message(self._sending), qos=1)
-            self.published += len(self._sending)
-            self._sending = []
+            await self._send_batch(client)
+
+    async def _send_batch(self, client: aiomqtt.Client) -> None:
+        """A message has one topic, so each feed gets its own."""
+        for feed in dict.fromkeys(report.feed for report in self._sending):
+            reports = [report for report in self._sending if report.feed == feed]
+            await client.publish(*encode_message(reports), qos=1)
+            self.published += len(reports)
+            self._sending = [report for report in self._sending if report.feed != feed]
 
     def _note_outage(self, error: aiomqtt.MqttError) -> None:
         broker = f"the broker at {self._config.mqtt.address}"

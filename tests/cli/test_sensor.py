@@ -6,6 +6,7 @@ import sys
 from urllib.parse import urlsplit
 
 import aiomqtt
+import numpy as np
 import pytest
 
 from streamrm.cli.sensing import broker_config
@@ -15,6 +16,7 @@ from streamrm.service.bridge import Bridge
 from streamrm.service.children import LOOPBACK, free_port
 from tests.support.cli import run_cli
 from tests.support.feeds import NOON_NS, make_feed, report
+from tests.support.scanners import scanner_row
 from tests.support.servers import mosquitto
 
 OPTIONS = ["--feed", "ku", "--station", "A", "--band", "100M:102M", "--offset-db", "-110"]
@@ -52,8 +54,8 @@ class Cable:
         writer.close()
 
 
-async def received(client, count):
-    reader, reports = MessageReader({"ku": make_feed()}), {}
+async def received(client, count, feeds=("ku",)):
+    reader, reports = MessageReader({name: make_feed(name=name) for name in feeds}), {}
     while len(reports) < count:
         message = await anext(client.messages)
         reports |= dict.fromkeys(reader.read(str(message.topic), message.payload, NOON_NS + 10**11))
@@ -86,6 +88,41 @@ async def test_it_publishes_a_band_and_buffers_through_an_outage(broker):
     assert before + after == [report("A", second) for second in range(40)]
 
 
+async def test_one_sweep_serves_several_feeds_each_with_its_own_line(broker):
+    rng, falling_hz = np.random.default_rng(1), [137_441_000 - 130 * second for second in range(10)]
+    rows = "".join(
+        scanner_row(rng, "rtl_power", 137.5e6, 500, 1024, {hz: 35, 137_662_600: 30}, clock=f"12:00:0{second}")
+        for second, hz in enumerate(falling_hz)
+    )
+    bands = {"falls": "137.43M:137.45M", "quiet": "137.45M:137.47M", "steady": "137.65M:137.67M"}
+    options = [word for feed, band in bands.items() for word in ("--feed", feed, "--band", band)]
+    command = [*COMMAND[:4], *options, "--station", "A", "--time-zone", "UTC", "--url", broker.url]
+    async with asyncio.timeout(120), aiomqtt.Client(LOOPBACK, urlsplit(broker.url).port) as client:
+        await client.subscribe("streamrm/reports/#", qos=1)
+        await asyncio.to_thread(subprocess.run, command, input=rows.encode(), check=True, timeout=100)
+        reports = await received(client, 30, bands)
+    assert {feed: [each.frequency_hz for each in reports if each.feed == feed] for feed in bands} == {
+        "falls": pytest.approx(falling_hz, abs=15),
+        "quiet": [None] * 10,
+        "steady": pytest.approx([137_662_600] * 10, abs=15),
+    }
+
+
+@pytest.mark.parametrize(
+    ("tuning_hz", "bin_hz", "has_line", "warnings"), [(137e6, 20_000, True, 1), (500e3, 10, False, 0)]
+)
+def test_wide_bins_are_warned_of_and_a_line_under_1_mhz_is_not_sent(tuning_hz, bin_hz, has_line, warnings):
+    rng, carrier = np.random.default_rng(1), {tuning_hz + 5 * bin_hz: 30}
+    rows = [
+        scanner_row(rng, "rtl_power", tuning_hz, bin_hz, 64, carrier, clock=f"12:00:0{n}") for n in (1, 2)
+    ]
+    band = f"{tuning_hz:.0f}:{tuning_hz + 10 * bin_hz:.0f}"
+    command = [*COMMAND[:8], "--band", band, "--print"]
+    done = subprocess.run(command, input="".join(rows), capture_output=True, text=True, check=True)
+    assert ["frequency_hz" in json.loads(line) for line in done.stdout.splitlines()] == [has_line] * 2
+    assert done.stderr.count("says little") == warnings
+
+
 async def test_a_full_buffer_drops_the_oldest_and_an_absent_broker_is_an_error_at_the_end():
     warnings = []
     bridge = Bridge(
@@ -113,7 +150,9 @@ def test_it_prints_what_replay_reads():
     ("options", "message"),
     [
         ([], "one of --url, --config and --print"),
-        (["--print", "--feed", "a/b"], "--feed"),
+        (["--print", "--feed", "a/b", "--band", "1M:2M"], "--feed 'a/b'"),
+        (["--print", "--feed", "ka"], "one --band for each --feed"),
+        (["--print", "--feed", "ku", "--band", "1M:2M"], "given twice"),
         (["--print", "--time-zone", "Mars"], "'Mars' is unknown"),
     ],
 )

@@ -180,7 +180,7 @@ def test_any_configuration(tmp_path, data, key, value):
 @seeded
 @given(damaged("2026-06-20, 12:00:00, 100, 104, 1.00, 20, -10.5, -11, -12, -13, -13\n" * 2))
 def test_any_sweep(data):
-    reader = SweepReader(Band(100, 104), "rtl_power", None, lambda _: None)
+    reader = SweepReader([Band(100, 104)], "rtl_power", None, lambda _: None)
     with contextlib.suppress(InputError):
         for reading in reader.read(data.decode(errors="replace").split("\n")):
             assert 0 < reading.power < math.inf

@@ -1,15 +1,20 @@
 import math
 import time
+from collections import namedtuple
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 from streamrm.errors import InputError
+from streamrm.reports.spectra import Spectrum
 from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, read_band
 from tests.support.feeds import NOON_NS
 
 BERLIN = ZoneInfo("Europe/Berlin")
 SECOND_NS = 10**9
+BAND = Band(100e6, 104e6)
+Sum = namedtuple("Sum", "time_ns power")
 
 
 def row(low_mhz, levels_db, clock="14:00:00", bin_mhz=1, date="2026-06-20", extra=()):
@@ -18,9 +23,8 @@ def row(low_mhz, levels_db, clock="14:00:00", bin_mhz=1, date="2026-06-20", extr
 
 
 def read(lines, band="100M:104M", tool="rtl_power", zone=BERLIN, warnings=None):
-    return list(
-        SweepReader(read_band(band), tool, zone, ([] if warnings is None else warnings).append).read(lines)
-    )
+    reader = SweepReader([read_band(band)], tool, zone, ([] if warnings is None else warnings).append)
+    return [Sum(each.time_ns, each.power) for each in reader.read(lines)]
 
 
 def test_a_band_is_summed_in_linear_power_without_the_bin_that_rtl_power_repeats():
@@ -77,7 +81,7 @@ def test_time_runs_on_through_the_end_of_summer_time():
 
 def test_a_reading_comes_before_the_next_sweep_is_read():
     lines = iter([row(100, [0, 0]), row(102, [0, 0]), "next"])
-    next(SweepReader(Band(100e6, 104e6), "rtl_power", BERLIN, print).read(lines))
+    next(SweepReader([BAND], "rtl_power", BERLIN, print).read(lines))
     assert list(lines) == ["next"]
 
 
@@ -103,10 +107,32 @@ def test_bands():
             read_band(text)
 
 
+def reading(seconds, power, band=BAND):
+    spectrum = Spectrum(np.array([1e8]), np.array([power], float), np.array([0]))
+    return Reading(band, NOON_NS + round(seconds * SECOND_NS), power, spectrum)
+
+
 def test_fast_sweeps_are_averaged_in_linear_power_and_slow_ones_do_not_wait():
-    fast = [Reading(NOON_NS + index * SECOND_NS // 2, power) for index, power in enumerate([1, 3, 10, 30])]
-    assert list(averaged(fast, SECOND_NS)) == [(NOON_NS + 250 * 10**6, 2), (NOON_NS + 1250 * 10**6, 20)]
-    slow = iter([Reading(NOON_NS + index * 10 * SECOND_NS, math.pi) for index in range(5)])
+    fast = [reading(index / 2, power) for index, power in enumerate([1, 3, 10, 30])]
+    assert [(each.time_ns, each.power, *each.spectrum.power) for each in averaged(fast, SECOND_NS)] == [
+        (NOON_NS + 250 * 10**6, 2, 2),
+        (NOON_NS + 1250 * 10**6, 20, 20),
+    ]
+    slow = iter([reading(index * 10, math.pi) for index in range(5)])
     means = averaged(slow, SECOND_NS)
     assert [next(means).power for _ in range(3)] == [math.pi] * 3
     assert len(list(slow)) == 2
+
+
+def test_each_band_is_averaged_by_itself():
+    other = Band(1e6, 2e6)
+    mixed = [reading(0, 1), reading(0, 10, other), reading(0.5, 3), reading(0.5, 30, other)]
+    assert {each.band: each.power for each in averaged(mixed, SECOND_NS)} == {BAND: 2, other: 20}
+
+
+def test_a_damaged_band_does_not_cost_the_others_their_sweep():
+    bands, warnings = [Band(100e6, 101e6), Band(101e6, 102e6), Band(102e6, 104e6)], []
+    lines = [row(100, [0, 0]), row(102, [0, 0]), row(100, [10, "-1.#J"]), row(102, [10, 10])]
+    readings = SweepReader(bands, "rtl_power", BERLIN, warnings.append).read(lines)
+    assert [each.power for each in readings] == [1, 1, 2, 10, 20]
+    assert len(warnings) == 1 and "101 to 102 MHz" in warnings[0]

@@ -14,9 +14,9 @@ class Tool(StrEnum):
 
 
 def sensor(
-    feed: Annotated[str, typer.Option(help="The feed to report to.")],
+    feed: Annotated[list[str], typer.Option(help="The feed to report to. Repeat it for several channels.")],
     station: Annotated[str, typer.Option(help="This station's name.")],
-    band: Annotated[str, typer.Option(help="The frequencies to sum, such as 137.2M:137.8M.")],
+    band: Annotated[list[str], typer.Option(help="Each feed's frequencies, such as 137.2M:137.8M.")],
     tool: Annotated[Tool, typer.Option(help="The program whose output is piped in.")] = Tool.RTL_POWER,
     url: Annotated[str | None, typer.Option(help="The broker, such as mqtt://127.0.0.1:1883.")] = None,
     config: Annotated[
@@ -34,9 +34,9 @@ def sensor(
     ] = None,
     wait_s: Annotated[float, typer.Option(min=0, help="How long to wait for the broker at the end.")] = 60.0,
 ) -> None:
-    """Sum a band of rtl_power, hackrf_sweep or soapy_power, and publish it as a station's reports.
+    """Publish each band's power and strongest line, from rtl_power, hackrf_sweep or soapy_power.
 
-    Example: rtl_power -f 137M:138M:5k -g 30 -i 1 | streamrm sensor --feed vhf --station roof
+    Example: rtl_power -f 137M:138M:500 -g 30 -i 1 | streamrm sensor --feed vhf --station roof
     --band 137.2M:137.8M --offset-db -90 --url mqtt://127.0.0.1:1883
     """
     from streamrm.cli import sensing
