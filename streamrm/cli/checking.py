@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from streamrm.cli.first_orbits import SHORT_LIST, WHY_A_SHORT_LIST, unmatched
 from streamrm.config.hooks import HookConfig
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
@@ -18,6 +19,7 @@ from streamrm.estimation.model.patterns import WIDE
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, is_inside, measure_density
 from streamrm.reports.outcomes import shown
 from streamrm.reports.records import Feed, Station, WatchPoint
+from streamrm.reports.survey import Survey, survey_reports
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import tls_context
 from streamrm.service.hooks import check_hooks
@@ -32,20 +34,27 @@ from streamrm.times import NS_PER_S, to_ns, to_rfc3339
 _WARNING = "warning: "
 _SAMPLES = 12
 _SAMPLE_STEP_NS = 500 * NS_PER_S  # together about one orbit
+_PASS_STEP_NS = 180 * NS_PER_S  # shorter than a pass
 _DAY_S = 86_400
 _RANGE_OVER_HEIGHT = 1.4  # at an elevation of about 43°
 
 
-def run_check(path: Path, at: str | None) -> None:
+def run_check(path: Path, at: str | None, reports: Path | None) -> None:
     config = load_config(path)
     feeds = load_feeds(config)
-    time_ns = _read_moment(at) if at else time.time_ns() // NS_PER_S * NS_PER_S
+    survey = survey_reports(reports, feeds) if reports else None
+    time_ns = (
+        _read_moment(at) if at else (survey.typical_ns if survey else time.time_ns()) // NS_PER_S * NS_PER_S
+    )
     orbits = Orbits(config)
     catalogue = orbits.catalogue
     sections = {"Orbits": list(_orbit_lines(orbits, time_ns)), "Servers": list(_server_lines(config))}
+    sections["Orbits"] += _list_lines(config, catalogue)
     if not catalogue.health(time_ns).usable:
         time_ns = int(np.median([each.epoch_ns for each in catalogue.sets])) // NS_PER_S * NS_PER_S
     sections |= {f"Feed {name}": list(_feed_lines(feed, catalogue, time_ns)) for name, feed in feeds.items()}
+    if survey:
+        sections["Reports"] = list(_report_lines(survey, feeds))
     for title, lines in sections.items():
         print(title, *(f"  {printable(line)}" for line in lines), sep="\n")
     warnings = sum(line.startswith(_WARNING) for lines in sections.values() for line in lines)
@@ -77,6 +86,29 @@ def _orbit_lines(orbits: Orbits, time_ns: int) -> Iterator[str]:
         warning = f"{error}. For a recording, pass its time with --at"
     if warning:
         yield _WARNING + warning
+
+
+def _list_lines(config: Config, catalogue: Catalogue) -> Iterator[str]:
+    for fault in unmatched(catalogue.sets, config.orbits.include):
+        yield f"{_WARNING}in orbits.include, {fault}"
+    if len(catalogue) > SHORT_LIST and any(feed.pattern == WIDE for feed in config.feeds.values()):
+        yield (
+            f'{_WARNING}pattern "wide" wants a short list: {WHY_A_SHORT_LIST}. Keep those that can '
+            'transmit on the channel, with orbits.include or a source such as "celestrak:orbcomm"'
+        )
+
+
+def _report_lines(survey: Survey, feeds: dict[str, Feed]) -> Iterator[str]:
+    for name, heard in survey.feeds.items():
+        yield f"{name}: {heard}"
+        if not heard.powers and feeds[name].config.pattern != WIDE:
+            yield f'{_WARNING}beams are mapped from power, and {name} has none: set pattern = "wide"'
+    yield from (_WARNING + remark for remark in survey.advice)
+    if unheard := [name for name in feeds if name not in survey.feeds]:
+        yield f"no reports for {', '.join(unheard)}"
+    for outcome, count in survey.skipped.most_common():
+        harm = _WARNING * (outcome not in ("duplicate", "ignored"))
+        yield f"{harm}{_count(count, 'row')} skipped as {outcome}, such as {survey.examples[outcome]}"
 
 
 def _unset_variables(section: Section) -> list[str]:
@@ -119,12 +151,19 @@ def _feed_lines(feed: Feed, catalogue: Catalogue, time_ns: int) -> Iterator[str]
         f"satellites in view at {to_rfc3339(time_ns)}: {counts[0]}; "
         f"{min(counts)} to {max(counts)} over the next {(moments_ns[-1] - time_ns) // NS_PER_S // 60} minutes"
     )
-    if not any(counts):
+    if not any(counts) and not _passes_within_a_day(feed, catalogue, time_ns):
         yield f"{_WARNING}no satellite came into view: check bbox, min_elevation_deg and orbits.sources"
     yield from _density_lines(feed, _range_km(views))
     thresholds = [config.hotspot_dbm, config.alerts.watch_dbm, *(point.threshold_dbm for point in feed.watch)]
     if all(threshold is None for threshold in thresholds):
         yield "no alerts on power: set hotspot_dbm, or threshold_dbm in the watch table"
+
+
+def _passes_within_a_day(feed: Feed, catalogue: Catalogue, time_ns: int) -> bool:
+    """The satellites of a short list can all be away for hours."""
+    moments_ns = range(time_ns, time_ns + _DAY_S * NS_PER_S, _PASS_STEP_NS)
+    views = (catalogue.view(each, feed.config.bbox, feed.config.min_elevation_deg) for each in moments_ns)
+    return len(catalogue) <= SHORT_LIST and any(len(view.norad_ids) for view in views)
 
 
 def _outside_lines(

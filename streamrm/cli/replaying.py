@@ -75,6 +75,7 @@ def _warnings(orbits: Orbits, recording: Recording, reports: Path) -> Iterator[s
     yield from orbits.warnings
     if warning := orbits.catalogue.check(recording.typical_ns):
         yield warning
+    yield from sorted(recording.advice)
     if recording.sorts:
         yield f"{reports}: playing the rows by time; --order file plays them as they stand"
 

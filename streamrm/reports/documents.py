@@ -108,7 +108,7 @@ class DocumentReader:
             # Telegraf and TinyGS send much else on the same topics.
             outcome = "ignored" if self._config.format in ("telegraf", "tinygs") else "malformed"
             raise Unusable(
-                f"{names.power[0]} is missing: send it, or name the power in input.fields", outcome
+                f"{names.power[0]} is missing: send it or frequency_hz, or name them in input.fields", outcome
             )
         place = _first(record, names.lat_deg), _first(record, names.lon_deg), _first(record, names.alt_m)
         unset = self._config.format == "tinygs" and place[:2] == (0, 0)

@@ -1,8 +1,8 @@
-"""Files of reports: CSV or JSON Lines, gzipped or not, of any length."""
+"""Files of reports: CSV, JSON Lines or STRF's, gzipped or not, of any length."""
 
 import io
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, partial
 from itertools import chain, islice
 from pathlib import Path
@@ -10,10 +10,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from streamrm.config.inputs import InputConfig
 from streamrm.errors import InputError
 from streamrm.files.table import Header, Table, column_key
 from streamrm.files.text import open_input, stream_lines
 from streamrm.limits import MAX_LINE_CHARS, MAX_REPORT_FILE_BYTES
+from streamrm.reports import strf
 from streamrm.reports.documents import DocumentReader, decode_json
 from streamrm.reports.fields import ReportBuilder, field_names, matches, power_unit
 from streamrm.reports.frequency import FrequencyReader
@@ -22,6 +24,7 @@ from streamrm.reports.outcomes import Rejection, Unusable, shown
 from streamrm.reports.records import Feed, Report
 
 Row = tuple[int, Report | Rejection]  # with its line number
+Advise = Callable[[str], None]  # takes a remark on the file as a whole
 
 _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
@@ -42,7 +45,11 @@ def with_lines(rows: Iterable[Row]) -> Iterator[Report | Rejection]:
 
 
 def read_rows(
-    file: io.BufferedReader, source: str, feeds: Mapping[str, Feed], now_ns: int | None = None
+    file: io.BufferedReader,
+    source: str,
+    feeds: Mapping[str, Feed],
+    now_ns: int | None = None,
+    advise: Advise | None = None,
 ) -> Iterator[Row]:
     encoding = next(
         (feed.config.input.encoding for feed in feeds.values() if feed.config.input.encoding), None
@@ -51,8 +58,11 @@ def read_rows(
     head = list(islice(lines, 1))
     if head and len(head[0]) <= MAX_LINE_CHARS:  # or else it is no text, and may have no second line
         head += islice(lines, 10)
-    read = _read_json_lines if any(_JSON_START.match(line) for line in head) else _read_table
-    return read(chain(head, lines), source, feeds, now_ns)
+    if any(_JSON_START.match(line) for line in head):
+        return _read_json_lines(chain(head, lines), source, feeds, now_ns)
+    if strf.are_measurements(head):
+        return strf.read_measurements(chain(head, lines), source, feeds, now_ns)
+    return _read_table(chain(head, lines), source, feeds, now_ns, advise)
 
 
 def _unnamed_feeds(feeds: Mapping[str, Feed]) -> list[str]:
@@ -134,8 +144,17 @@ def _missing_columns(feed: Feed, header: Header) -> list[str]:
     return [options[0] for options in needed if not header.has(*options)]
 
 
+def _unread_frequency(config: InputConfig, header: Header) -> str | None:
+    """Such a column may hold the tuning, so it is not guessed at. But a pass is far better named with it."""
+    names = FrequencyReader(config).names
+    if not names or header.has(*names):
+        return None
+    channels = [column_key(name) for name in config.where]
+    return next((n for n in header.names if "freq" in column_key(n) and column_key(n) not in channels), None)
+
+
 def _read_table(
-    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None
+    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None, advise: Advise | None
 ) -> Iterator[Row]:
     kinds = {(repr(feed.config.input), len(feed.stations) == 1): feed for feed in feeds.values()}.values()
     table = Table(
@@ -149,6 +168,13 @@ def _read_table(
         name: _Columns(feed, header) for name, feed in feeds.items() if not _missing_columns(feed, header)
     }
     unnamed = [readers[name] for name in _unnamed_feeds(feeds) if name in readers]
+    if advise and (
+        unread := next(filter(None, (_unread_frequency(f.config.input, header) for f in kinds)), None)
+    ):
+        advise(
+            f"{source}: the column {shown(unread)} is not read: if it is the received frequency, name it as "
+            'input.fields.frequency_hz; for TinyGS\'s packets, set input.format = "tinygs"'
+        )
     feed_column = header.find("feed")
     if feed_column is None and not unnamed:
         raise InputError(f"{source}: {_NO_FEED}")

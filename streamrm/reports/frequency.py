@@ -9,8 +9,8 @@ from streamrm.reports.values import HZ_PER, is_blank, read_number, unit_in_name
 FREQUENCY_RANGE_HZ = (1e6, 3e12)  # a smaller number is in other units, or an offset from the carrier
 _USUAL = ("frequency_hz", "frequency_khz", "frequency_mhz", "frequency_ghz")
 # The firmware's names, and then those of spreadsheets made from its packets.
-_TINYGS_TUNED = (("frequency", "MHz"), ("freq_hz", "Hz"))
-_TINYGS_ERRORS = ("frequency_error", "freq_error_hz")
+_TINYGS_TUNED = (("frequency", "MHz"), ("freq_hz", "Hz"), ("frequency_mhz", "MHz"), ("freq_mhz", "MHz"))
+_TINYGS_ERRORS = ("frequency_error", "freq_error_hz", "frequency_error_hz", "freq_error")
 
 Fields = Callable[[str], object]  # a record's value for a name, or None
 
@@ -39,6 +39,8 @@ class FrequencyReader:
         self._error = config.fields.frequency_error_hz
         self._mapped = mapped = config.fields.frequency_hz or config.fields.frequency
         usual = _USUAL + ("fields.frequency_hz",) * (config.format == "telegraf")
+        if self._tinygs:  # its other frequencies are the tuning
+            usual = _USUAL[:1]
         # A field that `where` fixes is the channel, and no measurement.
         names = (mapped, _USUAL[0]) if mapped else (name for name in usual if name not in config.where)
         self._units = {name: unit_in_name(name, HZ_PER) or "Hz" for name in names}
@@ -71,7 +73,10 @@ def _tinygs_hz(fields: Fields) -> float | None:
     )
     if tuned_hz is None:
         return None
-    offset, doppler_hz = (read_number(fields(name) or 0, name) for name in ("frequency_offset", "f_doppler"))
+    offset, doppler_hz = (
+        0.0 if is_blank(fields(name)) else read_number(fields(name), name)
+        for name in ("frequency_offset", "f_doppler")
+    )
     offset_hz = offset * 1e6 if abs(offset) < 1 else offset  # older firmware sends it in MHz
     error = next(filter(None, map(fields, _TINYGS_ERRORS)), None)
     return _less_error_hz(tuned_hz + offset_hz + doppler_hz, error)

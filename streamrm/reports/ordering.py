@@ -69,6 +69,7 @@ class Recording:
         self._file, self._source, self._feeds = file, source, feeds
         self.row_count = self.feed_count = 0
         self.cut_short: CutShort | None = None
+        self.advice: set[str] = set()
         trials = {name: _Trial(feed) for name, feed in feeds.items()} if order == "auto" else {}
         times_ns = self._survey(trials)
         self.sorts = order == "time" or any(trial.out_of_order for trial in trials.values())
@@ -83,7 +84,7 @@ class Recording:
     def _read(self, now_ns: int | None) -> Iterator[Row]:
         self._file.seek(0)
         try:
-            yield from read_rows(self._file, self._source, self._feeds, now_ns)
+            yield from read_rows(self._file, self._source, self._feeds, now_ns, self.advice.add)
         except CutShort as error:
             self.cut_short = error
 

@@ -2,17 +2,19 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
 from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.files.table import Header, Table, column_key
-from streamrm.files.text import read_text, split_lines
+from streamrm.files.text import open_input, read_text, split_lines, stream_lines
 from streamrm.limits import MAX_STATIONS, MAX_TABLE_BYTES, MAX_TABLE_LINES, MAX_WATCH_POINTS
+from streamrm.reports import strf
 from streamrm.reports.fields import ALT_NAMES, LAT_NAMES, LON_NAMES, STATION_NAMES
 from streamrm.reports.outcomes import Unusable, shown
 from streamrm.reports.records import Feed, Station, WatchPoint
@@ -21,6 +23,7 @@ from streamrm.reports.values import is_blank, read_name, read_number, read_posit
 _Place = TypeVar("_Place", Station, WatchPoint)
 _log = logging.getLogger(__name__)
 _MAX_FAULTS = 10
+_HEAD_LINES = 50
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 _OPTIONAL: dict[str, Callable[[str], float]] = {
     "gain_db": lambda cell: within(read_number(cell, "gain_db", "dB"), "gain_db", -200, 200),
@@ -49,6 +52,12 @@ def read_stations(path: Path, encoding: str | None = None) -> dict[str, Station]
     return stations
 
 
+def is_strf_sites(path: Path) -> bool:
+    """That list has observers all over the world, of whom a recording has few."""
+    with open_input(path) as file:
+        return strf.are_sites(list(islice(stream_lines(file, str(path), MAX_TABLE_BYTES), _HEAD_LINES)))
+
+
 def read_watch(path: Path, encoding: str | None = None) -> tuple[WatchPoint, ...]:
     return tuple(_read_places(path, encoding, WatchPoint, ("name", "point", "id"), MAX_WATCH_POINTS).values())
 
@@ -59,17 +68,16 @@ def _read_places(
     text = read_text(path, MAX_TABLE_BYTES, encoding)
     if max(text.count("\n"), text.count("\r")) > MAX_TABLE_LINES:
         raise InputError(f"{path}: more than the limit of {MAX_TABLE_LINES:,} lines")
-    needed = (names, LAT_NAMES, LON_NAMES)
-    table = Table(split_lines(text), str(path), lambda header: [n[0] for n in needed if not header.has(*n)])
-    _warn_of_near_misses(table.header, kind, path)
-    read = _row_reader(table.header, kind, names)
+    header, rows = _rows(split_lines(text), path, names)
+    _warn_of_near_misses(header, kind, path)
+    read = _row_reader(header, kind, names)
     places: dict[str, _Place] = {}
     faults: list[str] = []
-    for line, cells in table:
+    for line, cells in rows:
         try:
             if isinstance(cells, str):
                 raise Unusable(cells)
-            if _TOTAL.fullmatch(cells[table.header.find(*names) or 0].strip()):
+            if _TOTAL.fullmatch(cells[header.find(*names) or 0].strip()):
                 _log.warning("%s, line %d: left out, as a spreadsheet's row of totals", path, line)
                 continue
             place = read(cells)
@@ -84,6 +92,21 @@ def _read_places(
     if faults:
         raise InputError("\n".join(faults))
     return places
+
+
+def _rows(
+    lines: list[str], path: Path, names: tuple[str, ...]
+) -> tuple[Header, Iterable[tuple[int, list[str] | str]]]:
+    if strf.are_sites(lines[:_HEAD_LINES]):
+        return Header((names[0], "lat_deg", "lon_deg", "alt_m"), str(path)), strf.site_rows(lines)
+    if strf.are_measurements(lines[:_HEAD_LINES]):
+        raise InputError(
+            f"{path}: these are STRF's measurements, which give no places: the table is STRF's sites.txt, "
+            "as in `streamrm init sites.txt --reports FILE.dat`"
+        )
+    needed = (names, LAT_NAMES, LON_NAMES)
+    table = Table(lines, str(path), lambda header: [n[0] for n in needed if not header.has(*n)])
+    return table.header, table
 
 
 def _warn_of_near_misses(header: Header, kind: type[_Place], path: Path) -> None:

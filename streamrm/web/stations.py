@@ -21,6 +21,7 @@ class StationHealth(msgspec.Struct, frozen=True):
     health: str  # sound, unheard, or the reason that it is suspect
     last_time: str | None
     last_rss_dbm: float | None
+    last_frequency_hz: float | None
 
 
 def _health(feed: Feed, update: Update | None, last: dict[str, Report]) -> dict[str, str]:
@@ -38,8 +39,10 @@ def _describe(name: str, listed: Station | None, last: Report | None, health: st
     position = (last and last.position) or (listed and (listed.lat_deg, listed.lon_deg, listed.alt_m))
     if not position:  # dropped from the table since its last report
         return None
-    reading = (to_rfc3339(last.time_ns), last.rss_dbm and round(last.rss_dbm, 2)) if last else (None, None)
-    return StationHealth(name, *position, health, *reading)
+    if last is None:
+        return StationHealth(name, *position, health, None, None, None)
+    rss_dbm = last.rss_dbm and round(last.rss_dbm, 2)
+    return StationHealth(name, *position, health, to_rfc3339(last.time_ns), rss_dbm, last.frequency_hz)
 
 
 async def station_health(redis: Redis, feed: Feed, update: Update | None) -> list[StationHealth]:

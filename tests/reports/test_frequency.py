@@ -114,6 +114,20 @@ def test_tinygs_gives_its_tuning_less_its_error(fields, expected_hz):
     assert readings(read(packet, format="tinygs", where={"frequency": 400.45})) == [(-120, expected_hz)]
 
 
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("freq_hz,freq_error_hz", "400450000,-1778"),
+        ("Frequency (MHz),Frequency error (Hz)", "400.45,-1778"),
+        ("frequency,frequency_offset,frequency_error", "400.45, ,-1778"),
+    ],
+)
+def test_a_tinygs_spreadsheet_never_gives_its_tuning_as_received(read_table, header, cells):
+    assert readings(read_table(f"time,rssi,{header}\n{NOON},-120,{cells}\n", format="tinygs")) == [
+        (-120, HEARD_HZ)
+    ]
+
+
 def test_in_a_table_either_cell_may_be_empty(read_table):
     rows = "".join(f"{NOON},{cells}\n" for cells in ("-90,400451778", ",400451778", "-90,", ","))
     *good, bad = read_table(f"time,rss_dbm,frequency_hz\n{rows}")

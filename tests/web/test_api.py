@@ -4,6 +4,7 @@ import json
 
 import pytest
 import tifffile
+from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 from redis.asyncio import Redis
 
@@ -198,6 +199,7 @@ async def test_station_health(store, client):
     ku.play(suspect_stations=(Suspect("B", "stuck"),))
     batch = Batch.empty()
     batch.reports.extend([report("C", -60), report("A", -1, -90), report("A", 0, -91), report("B")])
+    batch.reports.append(replace(report("B", 0.5, None), frequency_hz=4e8))
     batch.reports.append(report("Van", position=(2.0, 3.0, 0.0)))
     async with Redis.from_url(store.url, protocol=2) as redis:
         await Journal(redis, "ku").append(batch, "test", 100)
@@ -205,11 +207,12 @@ async def test_station_health(store, client):
         stations = web.get(f"{KU}/stations").json()
     assert [(s["station"], s["lat_deg"], s["health"], s["last_rss_dbm"]) for s in stations] == [
         ("A", 1, "sound", -91),
-        ("B", 1, "stuck", -100),
+        ("B", 1, "stuck", None),
         ("C", 1, "unheard", -100),
         ("D", 1, "unheard", None),
         ("Van", 2, "sound", -100),
     ]
+    assert [s["last_frequency_hz"] for s in stations] == [None, 4e8, None, None, None]
 
 
 def test_the_files(web, ku):

@@ -16,7 +16,7 @@ _ROWS_SHOWN = 10
 
 
 def publish(
-    reports: Annotated[Path, typer.Argument(help="CSV or JSON Lines, gzipped or not.")],
+    reports: Annotated[Path, typer.Argument(help="CSV, JSON Lines or STRF's .dat, gzipped or not.")],
     config: Annotated[Path, typer.Option(help="The configuration file.")],
     speed: Annotated[float, typer.Option(help="Times real time; 0 is as fast as possible.")] = 1.0,
 ) -> None:

@@ -14,7 +14,7 @@ class Order(StrEnum):
 
 
 def replay(
-    reports: Annotated[Path, typer.Argument(help="CSV or JSON Lines, gzipped or not.")],
+    reports: Annotated[Path, typer.Argument(help="CSV, JSON Lines or STRF's .dat, gzipped or not.")],
     config: Annotated[Path, typer.Option(help="The configuration file.")],
     out: Annotated[Path, typer.Option(help="Where the updates go, as JSON Lines; - is standard output.")],
     events: Annotated[Path | None, typer.Option(help="Where the events go, as JSON Lines.")] = None,
