@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 
 from streamrm.errors import InputError
+from streamrm.estimation.passes.migration import PassMemoryV1, migrated_passes
+from streamrm.estimation.passes.state import PassMemory
 from streamrm.estimation.tracker.migration import MemoryV1, migrated
 from streamrm.estimation.tracker.state import Memory
-from streamrm.estimation.wide import WideMemory
 from streamrm.radiomap.alerts import AlertState
 
 STATE_VERSION = 2
@@ -17,13 +18,13 @@ STATE_VERSION = 2
 class State(msgspec.Struct, frozen=True, kw_only=True):
     version: int = STATE_VERSION
     beams: Memory | None = None
-    passes: WideMemory | None = None
+    passes: PassMemory | None = None
     alerts: AlertState = msgspec.field(default_factory=AlertState)
 
 
 class _StateV1(msgspec.Struct):
     beams: MemoryV1 | None = None
-    passes: WideMemory | None = None
+    passes: PassMemoryV1 | None = None
     alerts: AlertState = msgspec.field(default_factory=AlertState)
 
 
@@ -56,7 +57,9 @@ def decode_state(data: bytes) -> State:
         if version < STATE_VERSION:
             old = msgspec.msgpack.decode(data, type=_StateV1)
             return State(
-                beams=migrated(old.beams) if old.beams else None, passes=old.passes, alerts=old.alerts
+                beams=migrated(old.beams) if old.beams else None,
+                passes=migrated_passes(old.passes) if old.passes else None,
+                alerts=old.alerts,
             )
     except (msgspec.DecodeError, ValueError, TypeError, IndexError, SyntaxError) as error:
         raise InputError(f"the stored state is damaged: {error}") from None

@@ -11,8 +11,8 @@ import streamrm
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.patterns import WIDE
+from streamrm.estimation.passes.step import track_passes
 from streamrm.estimation.tracker.step import track
-from streamrm.estimation.wide import track_passes
 from streamrm.pipeline.state import State
 from streamrm.radiomap.alerts import Event, advance_alerts
 from streamrm.radiomap.coverage import measure_coverage
@@ -47,7 +47,11 @@ def step(state: State, window: Window, sky: SkyView, feed: Feed, *, cold: bool =
 
 def failed_step(state: State, window: Window, feed: Feed) -> StepResult:
     """Stands in for a step that raised. Open alerts and calibration stay, and the next window starts cold."""
-    forgetful = replace(state, beams=state.beams and state.beams.without_tracks(), passes=None)
+    beams, passes = (
+        state.beams and state.beams.without_tracks(),
+        state.passes and state.passes.without_tracks(),
+    )
+    forgetful = replace(state, beams=beams, passes=passes)
     return _publish(forgetful, window, feed, Findings(status="failed", start="cold"))
 
 

@@ -55,6 +55,7 @@ class Catalogue:
         self.sets = tuple(unique[key] for key in sorted(unique))
         self.max_age_days = max_age_days
         self._norad_ids = np.array([each.norad_id for each in self.sets], dtype=np.int64)
+        self._objects = len(np.unique(self._norad_ids))
         self._epoch_ns = np.array([each.epoch_ns for each in self.sets], dtype=np.int64)
         self._records = [to_satrec(each) for each in self.sets]
         self._apogee_m = np.array([(record.alta + 1) * EQUATOR_RADIUS_M for record in self._records])
@@ -64,7 +65,7 @@ class Catalogue:
 
     def __len__(self) -> int:
         """The number of objects."""
-        return len(np.unique(self._norad_ids))
+        return self._objects
 
     def view(self, time_ns: int, bbox: BoundingBox, min_elevation_deg: float) -> SkyView:
         rows = self._shortlist(time_ns // _SLOT_NS, tuple(bbox), min_elevation_deg)
@@ -80,6 +81,8 @@ class Catalogue:
             velocity_ecef_m_s=velocity_ecef_m_s[seen],
             epoch_ns=self._epoch_ns[rows],
             blind=not len(rows) and not self.health(time_ns).usable,
+            sets=tuple(self.sets[row] for row in rows.tolist()),
+            listed=len(self),
         )
 
     def health(self, time_ns: int) -> CatalogueHealth:

@@ -68,6 +68,23 @@ def propagate(records: SatrecArray, time_ns: int) -> tuple[Floats, Floats]:
     return position_m, velocity_m_s
 
 
+def propagate_inertial(records: SatrecArray, time_s: Floats) -> Floats:
+    """Positions (km) and velocities (km/s), (N, times, 6), in SGP4's own frame, which does not turn with the
+    Earth. Times are seconds since 1970. NaN where SGP4 reports an error."""
+    days, rest_s = np.divmod(time_s, 86_400)
+    errors, position_km, velocity_km_s = records.sgp4(_UNIX_EPOCH_JD + days, rest_s / 86_400)
+    return np.where(errors[..., None] == 0, np.concatenate([position_km, velocity_km_s], axis=-1), np.nan)
+
+
+def to_inertial(earth_fixed: Floats, time_s: Floats) -> Floats:
+    """Earth-fixed vectors (..., times, 3), each at its time, in the frame of `propagate_inertial`."""
+    days, rest_s = np.divmod(time_s, 86_400)
+    ut1_s = rest_s + _ut1_minus_utc_s(int(time_s[0] // 3600))
+    angle_rad, _ = theta_GMST1982(_UNIX_EPOCH_JD + days, ut1_s / 86_400)
+    across = (earth_fixed[..., 0] + 1j * earth_fixed[..., 1]) * np.exp(1j * angle_rad)
+    return np.stack([across.real, across.imag, earth_fixed[..., 2]], axis=-1)
+
+
 def _turned(vectors: Floats, angle_rad: float) -> Floats:
     # Not a matrix product, whose last bit would depend on how many rows there are.
     x, y, z = vectors.T

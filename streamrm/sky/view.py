@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from streamrm.arrays import Floats, Ints
+from streamrm.sky.element_set import ElementSet
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,3 +17,5 @@ class SkyView:
     velocity_ecef_m_s: Floats  # (N, 3), relative to the turning Earth
     epoch_ns: Ints  # (N,), of the element set that served
     blind: bool = False  # no element set anywhere serves this time, so an empty view proves nothing
+    sets: tuple[ElementSet, ...] = ()  # those that served, for following a satellite through its pass
+    listed: int = 0  # objects in the whole catalogue

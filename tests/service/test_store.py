@@ -156,8 +156,8 @@ async def test_what_a_later_release_stored_is_refused(client):
     await client.hset(KEYS.state, "version", 2)
     with pytest.raises(InputError, match=r"version 2.*upgrade"):
         await Store(client, "ku", ServiceConfig()).load(make_feed())
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
-        Journal(client, "ku").decode((b"1-0", {b"version": b"2"}))
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
+        Journal(client, "ku").decode((b"1-0", {b"version": b"3"}))
     with pytest.raises(InputError, match=r"XDEL streamrm:\{ku\}:journal 1-0"):
         Journal(client, "ku").decode((b"1-0", {b"version": b"1", b"reports": b"junk"}))
 

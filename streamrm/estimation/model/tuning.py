@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass
 
+from streamrm.estimation.model.pass_tuning import PassTuning
+
 DB = math.log(10) / 10  # levels are natural logarithms of power: this is one decibel of them
 
 
 @dataclass(frozen=True)
 class Tuning:
+    passes: PassTuning = PassTuning()  # for wide beams
+
     # The history.
     rows: int = 12  # each costs time; more add little, since alike windows are merged
     unmerged_rows: int = 3  # the newest stay apart, so that a switch noticed late can still be placed
