@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from streamrm.estimation.wide import track_passes
+from streamrm.estimation.passes.step import track_passes
 
 SURE = 0.9
 

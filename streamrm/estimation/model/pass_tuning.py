@@ -1,4 +1,4 @@
-"""The part of `tuning.Tuning` for wide beams. A pair is a prior's mean and spread unless it says otherwise."""
+"""The part of `tuning.Tuning` for wide beams. A pair is a prior's mean and spread, unless it says not."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class PassTuning:
     beam_hold_s: float = 30.0  # for which a beam outlasts its signal
     valley_db: float = 3.0  # a dip this deep may be where one satellite hands over to the next
     cut_price: float = 3.0  # of a second pass following at once
-    cut_margin_s: float = 60.0  # the least on each side of such a cut
+    cut_margin_s: float = 150.0  # the least on each side of such a cut, which is never undone
     fit_stations: int = 24  # with the next two, these bound the work of one fit
     fit_lines: int = 160
     fit_powers: tuple[int, int] = (32, 120)  # for one station, and for all
@@ -101,15 +101,15 @@ class PassTuning:
     # Power, in dB. Gains are of a station's antenna unless they say otherwise.
     level_db: float = 30.0  # nothing is known of a transmitter's power
     gain_db: float = 6.0
-    exponent: tuple[float, float] = (0.6, 0.8)  # of the sine of elevation, for all stations together
-    own_exponent: float = 0.5
-    ground: tuple[float, float] = (0.5, 0.5)  # how fully the ground's reflection shows
+    exponent: tuple[float, float] = (0.6, 0.55)  # of the sine of elevation, for all stations together
+    own_exponent: float = 0.35
+    ground: tuple[float, float] = (0.5, 0.35)  # how fully the ground's reflection shows
     ground_deg: float = 12.0  # under about this elevation
-    zenith_db: tuple[float, float] = (0.0, 5.0)  # a whip is deaf overhead, and a patch is best there
-    tilt_db: float = 2.5  # towards any side
-    axis_db: float = 3.5  # a dipole is deaf off its ends
-    # Open, behind a skyline, and with strong lobes: each one's share, and its factors on gains and on shadows.
-    sites: tuple[tuple[float, float, float], ...] = ((0.45, 1.0, 0.15), (0.4, 1.0, 1.0), (0.15, 2.5, 1.0))
+    zenith_db: tuple[float, float] = (0.0, 3.5)  # a whip is deaf overhead, and a patch is best there
+    tilt_db: float = 1.75  # towards any side
+    axis_db: float = 2.5  # a dipole is deaf off its ends
+    # Open, behind a skyline, and with strong lobes: each one's share, and factors on gains and on shadows.
+    sites: tuple[tuple[float, float, float], ...] = ((0.35, 1.0, 0.15), (0.5, 1.0, 1.0), (0.15, 3.0, 1.0))
     null_s: float = 60.0  # the longest flank of a dip that is taken for a null
     skylines_deg: tuple[float, ...] = (
         2.5,
@@ -121,7 +121,7 @@ class PassTuning:
     skyline_deg: float = 3.0  # a typical one
     skyline_s: tuple[float, float] = (8.0, 100.0)  # by which it moves a steep flank, and over how long
     shaped_stations: int = 6  # that get the gains above; the rest get more ripple instead
-    lobes: tuple[float, float] = (2.0, 110.0)  # the spread of slow ripple, and its time in seconds
+    lobes: tuple[float, float] = (1.3, 110.0)  # the spread of slow ripple, and its time in seconds
     fading_db: tuple[float, ...] = (0.4, 1.0, 2.0, 4.0, 7.0)  # those that are tried, of fast ripple
     fading_s: float = 30.0
     common_ripple: float = 0.5  # of the variance: the satellite's own antenna is the same for all

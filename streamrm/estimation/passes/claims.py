@@ -155,8 +155,10 @@ def with_reading(track: Track, station: str, time_s: float, rss_dbm: float) -> P
 
 
 def beam_of(track: Track, sky: SkyView, places_m: Floats, signals_dbm: Floats) -> Beam | None:
-    """Its likeliest satellite's, while that is in view. The map gives the stations the signals that they read,
-    and other places the same but for their range: how an antenna favours high elevations is not the sky's doing."""
+    """Its likeliest satellite's, while that is in view.
+
+    The map gives the stations the signals that they read, and other places the same but for their range: how
+    an antenna favours high elevations is not the sky's doing."""
     shown = track.shown
     if shown.norad_id is None or shown.norad_id not in sky.norad_ids:
         return None

@@ -2,7 +2,7 @@
 
     line = carrier × (1 − range rate / c) + the station's offset + drifts + wander + noise, or else spurious
 
-All orbits are fitted at once, and each one's evidence is by Laplace's method, against all lines being spurious.
+All orbits are fitted at once. Each one's evidence is by Laplace's method, against all lines being spurious.
 Frequencies are in parts per million from the commonest one.
 """
 
@@ -167,7 +167,7 @@ class DopplerTerm:
     def predicted_hz(
         self, curves: Curves, rows: Ints, samples: Records, candidates: Candidates
     ) -> tuple[Floats, Floats]:
-        """Some of the curves at any samples, and the log of the chance that each is above the horizon there."""
+        """Some of the curves at any samples, and the log of the chance that each is over the horizon."""
         base, moving = curves.base[rows], (curves.satellite[rows] != STEADY)[:, None]
         listed = base != UNLISTED
         geometry = Geometry(samples, [candidates.sets[each] for each in base[listed]], self._geometry.middle)
@@ -200,8 +200,8 @@ class DopplerTerm:
         place = np.clip(rest_ppm / PASSES.screen_ppm + bins / 2, -1, bins).round().astype(np.int64)
         inside = above * (place >= 0) * (place < bins)
         size = rows * len(self.stations)
-        votes = np.bincount((cell * bins + place.clip(0, bins - 1)).ravel(), inside.ravel(), size * bins)
-        votes = votes.reshape(rows, -1, bins)
+        counted = np.bincount((cell * bins + place.clip(0, bins - 1)).ravel(), inside.ravel(), size * bins)
+        votes = counted.reshape(rows, -1, bins).astype(np.float64)
         votes[..., 1:-1] += (votes[..., :-2] + votes[..., 2:]) * 2 / 3
         centres_ppm = (np.arange(bins) - bins / 2) * PASSES.screen_ppm
         scale_ppm = np.where(self._known, 2 * PASSES.screen_ppm, PASSES.new_carrier_ppm)
@@ -272,8 +272,9 @@ class DopplerTerm:
         steps: int,
         usual_ppm: float,
     ) -> list[Floats]:
-        """Expectation-maximisation, with a Gauss-Newton step in units of the priors' scales. Gives the evidence,
-        parameters, covariance, noise and belonging of each account at its best step."""
+        """Expectation-maximisation, with a Gauss-Newton step in units of the priors' scales.
+
+        Gives the evidence, parameters, covariance, noise and belonging of each account at its best step."""
         mean, scale, dof = prior
         factor = -_PPM_PER_KM_S * moving[:, None]
         noise_ppm = np.full((len(mean), 1), max(PASSES.screen_ppm, usual_ppm))

@@ -40,7 +40,7 @@ class _CurveSearch:
         pool = self._lines[free][fitted_rows(self._lines[free])]
         term = DopplerTerm(pool, Geometry(pool, self._candidates.sets), self._receivers)
         curves = term.curves(self._candidates, naming=False)
-        # A free orbit can stitch pieces of two satellites' curves together, so the best listed one is tried too.
+        # A free orbit can stitch two satellites' curves together, so the best listed one is tried too.
         listed = np.where(curves.satellite >= 0, curves.log_weight, -np.inf)
         rows = dict.fromkeys([int(curves.log_weight.argmax()), int(listed.argmax())][: 1 + may_branch])
         found: list[tuple[float, list[Floats]]] = [(0.0, [])]
@@ -92,6 +92,14 @@ def _deepest_valley_s(powers: Records) -> float | None:
     return float(time_s[depth_db.argmax()]) if depth_db.max() > PASSES.valley_db else None
 
 
+def _log_giving_way(part: Weighing, climb: int) -> float:
+    """At a handover the first satellite sinks and the second climbs, unless one was switched just then."""
+    time_s = part.evidence.powers["time_s"]
+    looks = part.looks(np.arange(len(part.weights)))
+    against = climb * looks.climb_per_s[:, (climb * time_s).argmin()] < 0
+    return float(np.log1p(-(1 - PASSES.row_s / PASSES.switch_s) * part.weights @ against))
+
+
 def handover_s(whole: Weighing, weigh: Callable[[Evidence], Weighing]) -> float | None:
     """When one satellite gave way to another, if two account for the power better than one does."""
     powers = whole.evidence.powers
@@ -100,4 +108,5 @@ def handover_s(whole: Weighing, weigh: Callable[[Evidence], Weighing]) -> float 
     early = powers["time_s"] <= cut_s
     parts = [weigh(dataclasses.replace(whole.evidence, powers=powers[rows])) for rows in (early, ~early)]
     gain = sum(part.log_evidence for part in parts) - whole.log_evidence
+    gain += _log_giving_way(parts[0], -1) + _log_giving_way(parts[1], 1)
     return cut_s if gain > PASSES.cut_price else None

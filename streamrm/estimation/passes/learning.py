@@ -40,7 +40,7 @@ def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver])
         lesson = replace(lesson, antennas={receivers[s].name: (tuple(m), tuple(v)) for s, m, v in stations})
     if weighing.doppler:
         term, curves = weighing.doppler
-        weights = np.bincount(weighing.accounts.curve[rows], weights, len(curves.base))
+        weights = np.bincount(weighing.accounts.curve[rows], weights, len(curves.base)).astype(np.float64)
         rests = zip(term.stations, *(each.tolist() for each in term.rest_hz(curves, weights)), strict=True)
         rest_hz = {receivers[station].name: (hz, variance) for station, hz, variance in rests}
         lesson = replace(lesson, rest_hz=rest_hz, noise_ppm=float(weights @ curves.noise_ppm))
@@ -48,7 +48,7 @@ def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver])
 
 
 def _tuned(receiver: Receiver, rest_hz: float, variance_ppm2: float) -> Receiver:
-    """A Kalman step that doubts a surprise: one may be a satellite's own carrier, but several are a change."""
+    """A Kalman step that doubts a surprise: one may be a satellite's own carrier, several are a change."""
     variance_ppm2 += PASSES.carrier_ppm[0] ** 2
     away_ppm = 1e6 * (rest_hz / receiver.rest_hz - 1) if receiver.rest_hz else np.inf
     if not receiver.rest_hz or abs(away_ppm) > PASSES.spurious_ppm:

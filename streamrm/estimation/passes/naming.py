@@ -1,7 +1,7 @@
 """Weighs every account of one pass: each listed satellite, an unlisted one, and none at all.
 
-An account's weight is its prior times its evidence, which is a product of terms: frequency, power, the horizon,
-abrupt edges, and the stations that heard nothing.
+An account's weight is its prior times its evidence, which is a product of terms: frequency, power, the
+horizon, abrupt edges, and the stations that heard nothing.
 """
 
 from collections.abc import Sequence

@@ -61,7 +61,8 @@ def _trial_orbits() -> Floats:
     closest, aside, heading, height = (qmc.Sobol(4, scramble=False).random(PASSES.trial_orbits) + 1e-5).T
     median_km, spread = PASSES.height_km
     along_and_across = (2 * np.c_[closest, aside] - 1) * _TRIAL_REACH
-    return np.c_[along_and_across, 2 * np.pi * heading, np.log(median_km) + spread * ndtri(height)]
+    log_height = np.log(median_km) + spread * ndtri(height)
+    return np.column_stack([along_and_across, 2 * np.pi * heading, log_height])
 
 
 class Geometry:
@@ -85,7 +86,7 @@ class Geometry:
         states = propagate_inertial(records, np.append(time_s, self.middle_s))
         states = (states.reshape(len(sets), len(time_s) + 1, 2, 3) @ self._frame.T).reshape(*states.shape)
         self._middle_states = states[:, -1]
-        self.sound = np.isfinite(states).all(axis=(1, 2))
+        self.sound = np.asarray(np.isfinite(states).all(axis=(1, 2)))
         self.listed = np.where(self.sound[:, None], self._circles_through(states[:, -1]), _trial_orbits()[0])
         departure = np.nan_to_num(states[:, :-1].transpose(2, 0, 1) - self._circle(self.listed, slice(None)))
         self._departure = np.pad(departure, ((0, 0), (0, 1), (0, 0)))  # the last is UNLISTED's
@@ -138,7 +139,8 @@ class Geometry:
 
     def _spreads(self, rows: Ints, shift_s: Floats, across_km: Floats) -> Floats:
         across_rad = across_km / self._ground_km
-        return np.c_[shift_s, across_rad, across_rad, across_km / np.exp(self.listed[rows, HEIGHT])]
+        log_height = across_km / np.exp(self.listed[rows, HEIGHT])
+        return np.column_stack([shift_s, across_rad, across_rad, log_height])
 
     def spreads(self, rows: Ints) -> Floats:
         """How far these listed satellites may be from where their elements put them."""
@@ -148,7 +150,7 @@ class Geometry:
         return self._spreads(rows, shift_s, PASSES.across_km[0] + PASSES.across_km[1] * age_days)
 
     def companion_spreads(self, rows: Ints) -> Floats:
-        """How far an unlisted companion may be from each: less in a crowd, such as the objects of one launch."""
+        """How far an unlisted companion may be from each: less in a crowd, as after a launch."""
         apart, rate_rad_s = (
             self._middle_states[rows, None] - self._middle_states,
             self.rate_rad_s(self.listed[rows]),

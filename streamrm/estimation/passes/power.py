@@ -1,6 +1,6 @@
 """The power term: how well each orbit accounts for the rise and fall of the signal.
 
-    signal in dB = level − spreading + the antenna's gain that way + shadow of the skyline + ripple + switching
+    signal in dB = level − spreading + the antenna's gain + the skyline's shadow + ripple + switching
 
 All but the spreading is unknown and linear, so it is integrated out in closed form.
 """
@@ -139,7 +139,7 @@ class PowerTerm:
         return np.asarray(after.T @ after + skyline * self._same + np.diag(self._dips_db() ** 2))
 
     def _dips_db(self) -> Floats:
-        """How far each sample lies in a narrow dip, which is a null of the antenna and says little of the orbit."""
+        """How far each sample lies in a narrow dip: an antenna's null, which says little of the orbit."""
         near, earlier = self._same & (self._apart_s <= PASSES.null_s), np.tri(len(self._same), dtype=bool)
         before, after = (
             np.where(near & side, self._observed_db, -np.inf).max(axis=1) for side in (earlier, earlier.T)
@@ -219,7 +219,7 @@ class PowerTerm:
         return np.asarray(np.logaddexp.reduce([each.log_likelihood for each in self._solve(looks)]))
 
     def fitted_dbm(self, looks: Looks) -> Floats:
-        """The signal that each orbit gives, with the antennas' shapes and the stations' levels but no ripple."""
+        """Each orbit's signal, with the antennas' shapes and the stations' levels but no ripple."""
         solutions = self._solve(looks)
         shares = softmax([each.log_likelihood for each in solutions], axis=0)
         model_db = np.einsum("kh,khn->hn", shares, [each.model_db for each in solutions])

@@ -45,7 +45,7 @@ def _during(samples: Records, group: Records) -> np.ndarray:
 
 
 def _lifts_power(lines: Records) -> bool:
-    """A line that is there while the power is at its floor, as a receiver's own spur is, accounts for none."""
+    """A line that is there while the power is at its floor, such as a spur, accounts for none."""
     margin_db = loud_margin_db(float(lines["noise_db"].max()))
     return not np.median(lines["rss_dbm"] - lines["floor_dbm"]) < margin_db
 
@@ -75,7 +75,7 @@ class Review:
         )
 
     def _groups(self, lines: Records, curves: list[np.ndarray]) -> list[_Group]:
-        """A curve accounts for the power of its time, and takes as evidence that of stations with no lines."""
+        """A curve accounts for the power of its time, and is weighed on that of stations with no lines."""
         loud = in_order([each.samples[each.samples["loud"]] for each in self._traces.values()])
         loud = loud[loud["time_s"] > self._memory.closed_s]
         during = np.array([_during(loud, lines[rows]) & _lifts_power(lines[rows]) for rows in curves], bool)

@@ -52,7 +52,12 @@ def _traces(memory: PassMemory, readings: Readings, feed: Feed) -> dict[int, Tra
         [feed.stations.get(each.name) for each in memory.receivers],
     )
     traces = (
-        trace_of(readings, column, lines["time_s"][lines["station"] == column], station and station.floor_dbm)
+        trace_of(
+            readings,
+            column,
+            lines["time_s"][lines["station"] == column],
+            station.floor_dbm if station else None,
+        )
         for column, station in enumerate(listed)
     )
     return {column: trace for column, trace in enumerate(traces) if trace}
