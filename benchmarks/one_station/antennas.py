@@ -25,7 +25,14 @@ def _whip(sine, rng):
 ANTENNAS = (_patch, _dipole_over_ground, _helix, _whip)
 
 
-def station_gain_db(elevation_deg, azimuth_rad, rng, ripple_db):
+def _array_db(direction, rng):
+    """A square of elements that points at the zenith, with nulls 25 dB deep."""
+    side, spacing = rng.integers(3, 6), rng.uniform(0.4, 0.6)
+    factors = np.exp(2j * np.pi * spacing * np.arange(side)[:, None, None] * direction).mean(axis=0)
+    return 10 * np.log10(np.abs(factors.prod(axis=0)) ** 2 + 10**-2.5)
+
+
+def station_gain_db(elevation_deg, azimuth_rad, rng, ripple_db, *, skyline_deg, array):
     """One station's antenna, lobes and skyline. The same generator state gives the same station."""
     sine = np.sin(np.radians(np.maximum(elevation_deg, 0.01)))
     gain_db = 10 * np.log10(ANTENNAS[rng.integers(len(ANTENNAS))](sine, rng))
@@ -35,8 +42,11 @@ def station_gain_db(elevation_deg, azimuth_rad, rng, ripple_db):
     gain_db += 10 * np.log10(1 - depth * (1 - sine**2) * np.cos(azimuth_rad - axis_rad) ** 2)  # a single wire
     waves, phases = rng.normal(0, 4, (6, 2)), rng.uniform(0, 2 * np.pi, (6, 1))
     gain_db += ripple_db * np.cos(waves @ direction + phases).sum(axis=0) / np.sqrt(3)
-    skyline_deg = rng.exponential(1.5) * (1 + np.cos(azimuth_rad * rng.integers(1, 4) + rng.uniform(0, 7)))
-    return gain_db - np.clip(6 * (skyline_deg - elevation_deg), 0, 200)
+    edge_deg = rng.exponential(skyline_deg) * (
+        1 + np.cos(azimuth_rad * rng.integers(1, 4) + rng.uniform(0, 7))
+    )
+    gain_db += _array_db(direction, rng) if array else 0.0
+    return gain_db - np.clip(6 * (edge_deg - elevation_deg), 0, 200)
 
 
 def satellite_gain_db(range_m, rng):

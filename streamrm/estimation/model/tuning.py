@@ -1,7 +1,7 @@
 """Every number that tunes the tracker. Evidence and prices are in nats: minus the log of odds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from streamrm.estimation.model.pass_tuning import PassTuning
 
@@ -10,7 +10,7 @@ DB = math.log(10) / 10  # levels are natural logarithms of power: this is one de
 
 @dataclass(frozen=True)
 class Tuning:
-    passes: PassTuning = PassTuning()  # for wide beams
+    passes: PassTuning = field(default_factory=PassTuning)  # for wide beams
 
     # The history.
     rows: int = 12  # each costs time; more add little, since alike windows are merged
