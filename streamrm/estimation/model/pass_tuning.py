@@ -53,6 +53,8 @@ class PassTuning:
     local_share: float = 0.3  # against 1 for a satellite: a burst, a drifting floor, a steady carrier
     view_share: float = 0.05  # of all low satellites, that a place has above its horizon
     view_weight: float = 10.0  # satellites' worth of trust in that, against the count in view
+    stray_margin: float = 10.0  # by which unknown orbits are made likelier, for any probability over the next
+    unsure_probability: float = 0.85
     most_probability: float = 0.99  # the model itself may be wrong
 
     # Orbits.
@@ -70,6 +72,7 @@ class PassTuning:
     )  # of an unlisted satellite: the median, and the log's spread
     trial_orbits: int = 16_384  # spread evenly over all that could pass
     kept_orbits: int = 400  # of those that are up at the right times
+    fitted_trials: int = 48  # of these, that suit the lines best
     horizon_deg: tuple[float, float] = (-1.5, 0.6)  # the lowest that is heard, with refraction and masts
 
     # Frequency, in parts per million. A triple is a Student-t prior's scale and degrees of freedom.

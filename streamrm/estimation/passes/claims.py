@@ -59,13 +59,26 @@ def _curves(weighing: Weighing, rows: Ints, samples: Records) -> tuple[Curve, ..
     )
 
 
+def _stated_probabilities(weighing: Weighing) -> Floats:
+    """Of an unlisted satellite, and then of each candidate.
+
+    A short arc of any orbit often fits a listed one for a while, and a pass is judged many times. So a name is
+    sure only as far as it would hold if unknown orbits were much likelier."""
+    accounts, weights = weighing.accounts, weighing.weights
+    totals = np.bincount(accounts.satellite + 1, weights, len(weighing.candidates.sets) + 1)
+    cautious = totals / (1 + (PASSES.stray_margin - 1) * weights[accounts.base == UNLISTED].sum())
+    stated = np.maximum(cautious, np.minimum(totals, PASSES.unsure_probability))
+    stated[0] = totals.sum() - stated[1:].sum()
+    return np.asarray(PASSES.most_probability * stated)
+
+
 def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequence[Receiver]) -> Track:
     """`heard` are the pass's samples before any thinning."""
     accounts, sets, time_s = weighing.accounts, weighing.candidates.sets, heard["time_s"]
     best_rows = np.argsort(-accounts.log_weight, kind="stable")
     satellites, firsts = np.unique(accounts.satellite[best_rows], return_index=True)
     best_row = dict(zip(satellites.tolist(), best_rows[firsts].tolist(), strict=True))
-    totals = PASSES.most_probability * np.bincount(accounts.satellite + 1, weighing.weights, len(sets) + 1)
+    totals = _stated_probabilities(weighing)
     companions = np.bincount(
         accounts.base + 1, weighing.weights * (accounts.satellite == UNLISTED), len(sets) + 1
     )

@@ -25,12 +25,11 @@ STEADY = -2  # in place of a satellite's index: a transmitter that does not move
 
 _PPM_PER_KM_S = 1e6 / 299_792.458
 _GAUSSIAN = 1e3  # degrees of freedom
-_CARRIER = (
-    4  # the parameters are the orbit's four, the carrier, each station's offset, then drifts and wander
-)
+_CARRIER = 4  # the parameters: the orbit's four, the carrier, each station's offset, drifts, wander
 _HEADINGS = 4  # unlisted orbits are fitted once for each of these sectors, on each side of the stations
 # A Gaussian of these spreads about a start stands for the even prior over its sector.
 _UNLISTED_SPREAD = np.array([150.0, 0.12, np.sqrt(2 * np.pi) / _HEADINGS, PASSES.height_km[1]])
+_TRIAL_SPREAD = _UNLISTED_SPREAD * [0.3, 0.3, 0.5, 0.5]  # about half the gap between trial orbits
 _NUDGE = np.array([1e-2, 1e-5, 1e-5, 1e-4])
 
 
@@ -120,6 +119,16 @@ def _strays(geometry: Geometry, candidates: Candidates, orbits: Floats, score: F
     area_sr = 2 * np.pi * np.prod(_UNLISTED_SPREAD[:2]) * geometry.rate_rad_s(orbits[rows]) / _HEADINGS
     unlisted, spread = np.full_like(rows, UNLISTED), np.tile(_UNLISTED_SPREAD, (len(rows), 1))
     return _Starts(rows, unlisted, unlisted, spread, candidates.unlisted_per_sr + np.log(area_sr))
+
+
+def _sampled_strays(candidates: Candidates, rows: Ints, area_sr: Floats, score: Floats) -> _Starts:
+    """The best trial orbits, each for its own neighbourhood.
+
+    These follow the curved ridge that a short arc leaves, and `_strays` finds the one peak of a long arc.
+    Each falls short where the other holds, so both count in full: that errs towards giving no name."""
+    best = np.argsort(-score, kind="stable")[: PASSES.fitted_trials]
+    unlisted, spread = np.full_like(best, UNLISTED), np.tile(_TRIAL_SPREAD, (len(best), 1))
+    return _Starts(rows[best], unlisted, unlisted, spread, candidates.unlisted_per_sr + np.log(area_sr[best]))
 
 
 def _steady(screened: int) -> _Starts:
@@ -220,7 +229,7 @@ class DopplerTerm:
         """In finding, other satellites' lines are still among these, and only the best curve matters."""
         geometry, odds = self._geometry, PASSES.naming_odds if naming else PASSES.finding_odds
         quantiles = np.array([0.25, 0.75] if naming else [0.5])
-        trials, _ = geometry.trials((quantiles * len(self._observed)).astype(np.int64))
+        trials, area_sr = geometry.trials((quantiles * len(self._observed)).astype(np.int64))
         listed = np.flatnonzero(geometry.sound)
         orbits, base = (
             np.vstack([geometry.listed[listed], trials]),
@@ -238,6 +247,9 @@ class DopplerTerm:
         starts = _near_listed(geometry, candidates, listed[best], best, PASSES.companions[naming])
         # Listed orbits serve as starts too, so that no name wins only because the search for others was poor.
         starts += [_strays(geometry, candidates, orbits, score[:-1]), _steady(len(orbits))]
+        if naming:
+            rows = np.arange(len(listed), len(orbits))
+            starts.append(_sampled_strays(candidates, rows, area_sr, score[rows]))
         screened, satellite, base, spread, log_prior = (
             np.concatenate(each) for each in zip(*starts, strict=True)
         )
@@ -256,7 +268,8 @@ class DopplerTerm:
     ) -> tuple[Floats, Floats, Floats]:
         """The mean, scale and degrees of freedom of each account's parameters."""
         mean = np.pad(orbit, ((0, 0), (0, len(self._scale))))
-        mean[base == UNLISTED, HEIGHT], mean[:, self._offsets] = np.log(PASSES.height_km[0]), self._rest_ppm
+        mean[spread[:, HEIGHT] == PASSES.height_km[1], HEIGHT] = np.log(PASSES.height_km[0])  # any height
+        mean[:, self._offsets] = self._rest_ppm
         listed = satellite >= 0
         mean[listed, _CARRIER] = candidates.carrier_ppm[satellite[listed]] * self._known.any()
         dof = np.tile(np.append([_GAUSSIAN] * _CARRIER, self._dof), (len(orbit), 1))

@@ -37,7 +37,8 @@ class _CurveSearch:
         """The evidence for some curves through the free lines, and each one's log odds for every line."""
         if len(free) < PASSES.least_lines or not room:
             return 0.0, []
-        pool = self._lines[free][fitted_rows(self._lines[free])]
+        fitted = fitted_rows(self._lines[free])
+        pool = self._lines[free[fitted]]
         term = DopplerTerm(pool, Geometry(pool, self._candidates.sets), self._receivers)
         curves = term.curves(self._candidates, naming=False)
         # A free orbit can stitch two satellites' curves together, so the best listed one is tried too.
@@ -50,6 +51,8 @@ class _CurveSearch:
             own = odds[free] > 0
             if curves.log_weight[row] > 0 and own.sum() >= PASSES.least_lines and (own != taken).any():
                 evidence, others = self.best(free[~own], room - 1, may_branch=may_branch and len(rows) == 1)
+                # Lines that the fit left out count too, or a second curve would gain just by taking them.
+                evidence += np.logaddexp(np.delete(odds[free], fitted), 0).sum()
                 found.append((curves.log_weight[row] + evidence, [odds, *others]))
                 taken = own
         return max(found, key=lambda each: each[0])

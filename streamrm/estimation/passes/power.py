@@ -50,9 +50,7 @@ def _smooth(apart_s: Floats, scale_s: float) -> Floats:
 
 def condensed(samples: Records) -> Records:
     """Those with a power, by station and then time, with neighbours averaged until they are few enough."""
-    samples = samples[~np.isnan(samples["rss_dbm"])]
-    clear = samples[~samples["may_be_floor"]]
-    stations = by_station(clear if len(clear) >= PASSES.least_rows else samples)[: PASSES.fit_stations]
+    stations = by_station(samples[~np.isnan(samples["rss_dbm"])])[: PASSES.fit_stations]
     parts = [samples[:0]]
     for own in stations:
         most = min(PASSES.fit_powers[0], PASSES.fit_powers[1] // len(stations), len(own))

@@ -23,7 +23,6 @@ SAMPLE = np.dtype(
         ("floor_doubt_db", "<f8"),
         ("noise_db", "<f8"),  # of the floor
         ("loud", "?"),
-        ("may_be_floor", "?"),  # among the lowest, of a station that has not shown its floor
         ("track", "<i8"),
     ]
 )
@@ -128,7 +127,6 @@ def trace_of(
     else:  # it began inside a pass, or reports only what it hears
         under_db, samples["floor_doubt_db"] = PASSES.unseen_floor_db
         samples["floor_dbm"], samples["loud"], seen = smooth_dbm.min() - under_db, bare & ~quiet.all(), False
-        samples["may_be_floor"] = quiet
     return Trace(samples, seen)
 
 
