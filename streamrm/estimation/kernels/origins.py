@@ -13,7 +13,7 @@ from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.geometry import ROUND, outlook
 from streamrm.estimation.kernels.jit import kernel, leaf
 from streamrm.estimation.kernels.linear import backward, cholesky, forward
-from streamrm.estimation.kernels.scalars import Vector, body_axes, dot, plus, scaled, vector
+from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, plus, scaled, vector
 
 # Scale, stretch, shear, the keystone's two, turn, the rates of the first three, and velocity east and north.
 FORM = 11
@@ -37,11 +37,6 @@ class Footprint(NamedTuple):
 
 
 @leaf
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@leaf
 def _displaced(state: Floats, unknowns: Floats) -> tuple[Vector, Vector]:
     position, velocity = vector(state[:3]), vector(state[3:])
     if unknowns[NORTHWARD] == unknowns[EASTWARD] == unknowns[UPWARD] == unknowns[HEADING] == 0:
@@ -51,7 +46,7 @@ def _displaced(state: Floats, unknowns: Floats) -> tuple[Vector, Vector]:
     moved = plus(plus(position, unknowns[NORTHWARD], north), unknowns[EASTWARD], east)
     up = scaled(moved, 1 / math.sqrt(dot(moved, moved)))
     velocity = plus(
-        scaled(velocity, math.cos(unknowns[HEADING])), math.sin(unknowns[HEADING]), _cross(nadir, velocity)
+        scaled(velocity, math.cos(unknowns[HEADING])), math.sin(unknowns[HEADING]), cross(nadir, velocity)
     )
     return scaled(up, radius_km), plus(velocity, -dot(velocity, up), up)
 
@@ -63,7 +58,7 @@ def _spin(position: Vector, velocity: Vector, motion: int) -> Vector:
         return 0.0, 0.0, 0.0
     x, y, z = position
     squared = dot(position, position)
-    spin = scaled(_cross(position, velocity), 1 / squared)
+    spin = scaled(cross(position, velocity), 1 / squared)
     lon_rate = (x * velocity[1] - y * velocity[0]) / max(x * x + y * y, 1e4)
     return plus(spin, lon_rate * z / squared if motion == NORTH_FIXED else 0.0, position)
 
@@ -117,7 +112,7 @@ def _form(footprint: Footprint, state: Floats, motion: int, unknowns: Floats, ou
     for j in range(2):
         out[9 + j] = -footprint.velocity_km_s[j]
         for axes_km in footprint.axes_km:
-            out[9 + j] += dot(_cross(spin, vector(axes_km[0])), vector(axes_km[1 + j])) / 2
+            out[9 + j] += dot(cross(spin, vector(axes_km[0])), vector(axes_km[1 + j])) / 2
 
 
 @leaf

@@ -17,6 +17,7 @@ from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.kriging import krige
 from streamrm.estimation.kernels.normal_equations import Equations
 from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.hearings import Deal, Hearings, Trace
 from streamrm.estimation.model.readings import Readings, Sites
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import DB, TUNING
@@ -37,6 +38,7 @@ class Problem:
     window_s: float
     # In a problem of one row, sources that began before this are held still, and no rate is fitted.
     since_s: float = -math.inf
+    hearings: Hearings | None = None
 
     def free(self, source: Source) -> Ints:
         """The parameters that are fitted."""
@@ -70,6 +72,7 @@ class Fit(Estimate):
     root: Floats = field(repr=False)  # the lower Cholesky factor of the Hessian
     step: Floats = field(repr=False)  # to the minimum, if the solver stopped short of it
     prior_cost: float  # of the parameters and the common floor, with the Gaussians' normalisation
+    deal: Deal | None  # of the traces, if any is heard
 
     @cached_property
     def score(self) -> float:
@@ -85,6 +88,12 @@ class Fit(Estimate):
         own = slice(start, start + len(free))
         return free, self.sources[index].values[free] + self.step[own], self.covariance[own, own]
 
+    def trace(self, index: int) -> Trace | None:
+        """The trace that is a source's own."""
+        if self.deal and self.problem.hearings and self.deal.won[index] > TUNING.lines.owned_share:
+            return self.problem.hearings.traces[self.deal.groups[index]]
+        return None
+
     def errors(self, index: int) -> tuple[Floats, Floats]:
         """What the readings alone say of a source's error at each station: its value and its variance."""
         line, equations = list(self.free).index(index), self.equations
@@ -99,7 +108,7 @@ def support(fit: Fit, index: int) -> float:
 
 
 def misfit(fit: Fit) -> float:
-    """Of the readings and the stations' priors. Any one station may be faulty, at a price."""
+    """Of the readings, the hearings and the stations' priors. Any one station may be faulty, at a price."""
     loss, reports = fit.equations.loss, np.count_nonzero(fit.problem.weight, axis=0)
     if np.count_nonzero(reports) < TUNING.capped_stations:
         return float(loss.sum())
@@ -193,6 +202,11 @@ def patterns(fit: Fit) -> float:
     return sum(price for name, price in TUNING.pattern_prices if name in used)
 
 
+def traces(fit: Fit) -> float:
+    """Each trace has a source of a kind that could make it, and each source a trace of its own."""
+    return fit.deal.price if fit.deal else 0.0
+
+
 TERMS: tuple[Callable[[Fit], float], ...] = (
     misfit,
     complexity,
@@ -201,4 +215,5 @@ TERMS: tuple[Callable[[Fit], float], ...] = (
     switching,
     flicker,
     patterns,
+    traces,
 )

@@ -9,7 +9,9 @@ from msgspec.structs import replace
 from scipy.linalg import lapack
 
 from streamrm.arrays import Bools, Floats
+from streamrm.estimation.kernels.dominance import dominance
 from streamrm.estimation.kernels.normal_equations import Equations, linearise, station_steps
+from streamrm.estimation.model.hearings import FLOOR, Deal, Hearings
 from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import TUNING
@@ -31,6 +33,7 @@ class _Linearised:
     cost: float
     prior_cost: float
     equations: Equations
+    rivals_mw: Floats | None
 
 
 class _System:
@@ -99,6 +102,7 @@ class _System:
         self.precisions, self.first = np.array(precisions), _Point(values, np.reshape(own, (-1, count)))
         self.slotted = np.flatnonzero(self.layout[:, -1] >= 0)
         self.factors = np.ones((len(layout), count))
+        self.rivals = _Rivals(self, problem.hearings, real) if problem.hearings else None
 
     def linearise(self, point: _Point) -> _Linearised:
         problem, (values, own) = self.problem, point
@@ -118,9 +122,10 @@ class _System:
             self.basis,
             self.factors,
         )
+        rivals_mw = self.rivals.add_misfit(equations, values[-1]) if self.rivals else None
         moved = values - self.first.values
         prior_cost = self.prior_constant + float(moved @ (self.slope + self.precision @ moved / 2))
-        return _Linearised(point, float(equations.loss.sum()) + prior_cost, prior_cost, equations)
+        return _Linearised(point, float(equations.loss.sum()) + prior_cost, prior_cost, equations, rivals_mw)
 
     def eliminated(self, here: _Linearised) -> Floats:
         """The readings' normal equations, with the stations' unknowns marginalised."""
@@ -178,7 +183,50 @@ class _System:
             sources[k] = replace(sources[k], values=whole, errors=own[slot] if slot >= 0 else None)
         calibration = own[:2] if self.calibrated else self.start.calibration
         estimate = tuple(sources), calibration, float(values[-1])
-        return Fit(*estimate, self.problem, self.free, here.equations, root, step, here.prior_cost)
+        deal = self.rivals.dealt(here.rivals_mw) if self.rivals and here.rivals_mw is not None else None
+        return Fit(*estimate, self.problem, self.free, here.equations, root, step, here.prior_cost, deal)
+
+
+class _Rivals:
+    """The floor and the sources, as they compete to be heard. The traces are dealt once, at the start."""
+
+    def __init__(self, system: _System, hearings: Hearings, real: int) -> None:
+        self._system, self._hearings, self._sources = system, hearings, system.start.sources[:real]
+        readings, (row, station) = system.problem.readings, hearings.cells
+        self._lines = np.full(real + 1, -1)
+        self._held_mw, self._places = np.zeros((real + 1, len(row))), np.zeros((real + 1, len(row)), np.int64)
+        self._lit = np.zeros(self._places.shape, bool)
+        for k, source in enumerate(self._sources, 1):
+            if k - 1 not in system.free:
+                self._held_mw[k] = source.power(readings, with_errors=False)[row, station]
+                continue
+            self._lines[k] = list(system.free).index(k - 1)
+            start, width, first, end = system.layout[self._lines[k], :4]
+            self._lit[k] = (first <= row) & (row < end)
+            self._places[k] = (start + (row - first) * width * len(system.problem.tied) + station) * self._lit[k]
+        self._tied = system.problem.tied[station]
+        self._own_floor = hearings.threshold + (1 - self._tied) * system.start.calibration[1, station]
+        self._deal: Deal | None = None
+
+    def add_misfit(self, equations: Equations, floor: float) -> Floats:
+        """Returns the rivals' powers. Stations' errors are left out: the exponent stands for them."""
+        system, hearings, powers_mw = self._system, self._hearings, self._held_mw.copy()
+        powers_mw[self._lit] = system.buffer[self._places[self._lit]]
+        powers_mw[0] = np.exp(self._own_floor + self._tied * floor)
+        self._deal = deal = self._deal or hearings.deal(self._sources, powers_mw)
+        rows = dominance(
+            (hearings.cells, deal.wanted, hearings.weight),
+            (powers_mw, np.append(FLOOR, deal.groups), self._lines),
+            (system.buffer, system.layout, system.columns, system.basis),
+            system.problem.tied,
+            (TUNING.lines.sharpness, TUNING.lines.mistake),
+            equations.loss,
+        )
+        equations.matrix[:] += rows.T @ rows
+        return powers_mw
+
+    def dealt(self, powers_mw: Floats) -> Deal | None:
+        return self._deal and self._hearings.played(self._deal, powers_mw)
 
 
 def solve(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from streamrm.estimation.model.line_tuning import LineTuning
 from streamrm.estimation.model.pass_tuning import PassTuning
 
 DB = math.log(10) / 10  # levels are natural logarithms of power: this is one decibel of them
@@ -178,6 +179,9 @@ class Tuning:
     diffuse: tuple[tuple[float, float], ...] = ((5.0, 30.0), (5.0, 60.0), (5.0, 150.0), (1.0, 150.0))
     nugget_db: float = 0.7  # of either, that no neighbour shares
     kriging_neighbours: int = 10  # more hardly change the result
+
+    # Frequency.
+    lines: LineTuning = LineTuning()
 
     # The map's field.
     field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 4.5, 7.0)  # those that are tried

@@ -69,5 +69,6 @@ def focused(fit: Fit, noise: float, since_s: float, switch_s: float) -> tuple[Pr
         floor_prior=floor_prior,
         antenna_spread=0.0,
         since_s=since_s,
+        hearings=problem.hearings and problem.hearings.merged(first),
     )
     return focus, Estimate(fit.sources, calibration, fit.floor)

@@ -17,12 +17,14 @@ from streamrm.estimation.kernels import origins as kernel
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast, trait_share, typical_scale
 from streamrm.estimation.model.habits import Signs
+from streamrm.estimation.model.hearings import Orbits
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.patterns import Layout
 from streamrm.estimation.model.source import Setting, Source, ground_axes_km
 from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.tracker.origins import (
     UNLISTED,
+    Heard,
     Origins,
     company,
     possible,
@@ -121,6 +123,11 @@ def _heat(fit: Fit, index: int) -> float:
     return TUNING.temperature * max(float((share * squares).sum() / (share.sum() + 1)), 1.0)
 
 
+def _orbits(fit: Fit, index: int) -> Orbits | None:
+    trace = fit.trace(index)
+    return trace.orbits if trace else None
+
+
 def _antenna_signs(fit: Fit, index: int) -> tuple[float, ...]:
     values, variance = fit.errors(index)
     variance = variance + (np.array(TUNING.antenna_spreads_db)[:, None] * DB) ** 2
@@ -156,7 +163,7 @@ def _verdicts(
 
 
 def from_likely_origins(
-    fit: Fit, index: int, satellites: list[Satellite], setting: Setting
+    fit: Fit, index: int, satellites: list[Satellite], setting: Setting, orbits: Orbits | None = None
 ) -> list[BeamSource]:
     """A probed beam, recast from the listed satellite that would best give its outline, and from the best
     on the other side of it, whose footprint is nearly the same but whose side lobes are not."""
@@ -165,7 +172,9 @@ def from_likely_origins(
     form = _likelihood(probed, fit.posterior(index), parameter.FORM, TUNING.probe_temperature)
     beam, (scale, half_range) = probed.at(probed.at_s), typical_scale(setting, probed.layout)
     states, mask_deg = states_at(satellites, beam.at_s), setting.config.min_elevation_deg
-    origins = round_and_held(beam, states, mask_deg, math.hypot(half_range, TUNING.width_slack))
+    orbits = orbits or _orbits(fit, index)
+    heard = Heard.of(orbits, satellites, beam.at_s, TUNING.lines.unlisted_share) if orbits else None
+    origins = round_and_held(beam, states, mask_deg, math.hypot(half_range, TUNING.width_slack), heard)
     cost = (
         _verdicts(beam, form, beam.at_s + np.array([-0.5, 0.5]), origins, origins.price, scale).cost
         + origins.price
@@ -199,13 +208,15 @@ def _weigh(
     instants_s: Floats,
     satellites: list[Satellite],
     setting: Setting,
+    orbits: Orbits | None,
 ) -> _Weighed:
     middle_s = float(instants_s.mean())
     states = states_at(satellites, middle_s)
     (scale, half_range), shares = typical_scale(setting, beam.layout), setting.expected.shares(beam.signs)
     scale_spread = math.hypot(half_range, TUNING.width_slack)
+    heard = Heard.of(orbits, satellites, middle_s, shares["unlisted"]) if orbits else None
     origins = possible(
-        beam, states, instants_s[1] - middle_s, setting.config.min_elevation_deg, motions, scale_spread
+        beam, states, instants_s[1] - middle_s, setting.config.min_elevation_deg, motions, scale_spread, heard
     )
     having = {
         "unlisted": origins.satellite == UNLISTED,
@@ -290,7 +301,7 @@ def review(
     slack_cost, slack_mean, slack_covariance = form.update(0 * slack, np.diag(slack**2))
     kept = np.eye(len(slack)) - slack_covariance @ form.information  # of an origin's form, in the posterior
     eased = Likelihood(form.information @ kept, kept.T @ form.pull)
-    weighed = _weigh(beam, eased, motions, instants_s, satellites, setting)
+    weighed = _weigh(beam, eased, motions, instants_s, satellites, setting, _orbits(fit, index))
     beam = replace(beam, name=(name := _name(weighed, satellites)))
     if may_move and (aim := _better_aim(beam, weighed, float(instants_s.mean()))):
         return beam.recast(readings, aim, beam.pattern).loosened(setting)

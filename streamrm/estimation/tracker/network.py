@@ -8,12 +8,14 @@ from msgspec.structs import replace
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model import receivers
 from streamrm.estimation.model.diffuse import DiffuseSource
+from streamrm.estimation.model.hearings import Hearings
 from streamrm.estimation.model.objective import Fit, Problem
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.tracker import health
 from streamrm.estimation.tracker.history import with_window
-from streamrm.estimation.tracker.state import Memory, Population, Stations
+from streamrm.estimation.tracker.lines.runs import with_lines
+from streamrm.estimation.tracker.state import Lines, Memory, Population, Stations
 from streamrm.reports.records import Feed, Window
 from streamrm.sky.geometry import to_ecef_m
 
@@ -30,6 +32,8 @@ class Network:
     retired: Floats  # (5, M), a belief
     health: health.Health
     population: Population
+    lines: Lines | None
+    hearings: Hearings | None = None  # in the rows of this step's history
 
     @property
     def tied(self) -> Floats:
@@ -63,6 +67,7 @@ class Network:
             floor_prior=floor_prior,
             antenna_spread=antenna_spread,
             window_s=window_s,
+            hearings=self.hearings,
         )
 
     def learn(self, fit: Fit) -> None:
@@ -231,4 +236,5 @@ def admit(memory: Memory, window: Window, feed: Feed) -> tuple[Network, Readings
     health.note_readings(records, readings.level[-1], readings.count[-1] > 0)
     # A station that has only ever given frequencies is not silent. One that has lost its power is.
     records["quiet"][columns[records["reports"][columns] == 0]] = 0
-    return Network(names, known, calibration, retired, records, stored.population), readings, kept
+    lines = with_lines(memory.lines, kept, len(names), window, columns)
+    return Network(names, known, calibration, retired, records, stored.population, lines), readings, kept

@@ -8,14 +8,15 @@ from scipy.special import i0e
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels import origins as kernel
+from streamrm.estimation.kernels.orbit_fits import EARTH_GM_KM3_S2
 from streamrm.estimation.model.beam import BeamSource, Satellite, coast
+from streamrm.estimation.model.hearings import Orbits
 from streamrm.estimation.model.source import ground_axes_km
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.sky.geometry import unit
 from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S
 
-_EARTH_GM_KM3_S2 = 3.986004418e5
 UNLISTED = -1
 # Points of equal area in the unit disc, and headings at each: the Gaussians about them cover both evenly.
 _DISC = np.array([0j, *(0.43 * 1j ** (np.arange(6) / 1.5)), *(0.83 * 1j ** (np.arange(12) / 3 + 1 / 6))])
@@ -57,6 +58,28 @@ class Origins:
     price: Floats  # minus the log of its prior, given whether it is listed, elliptical and swept
 
 
+@dataclass(frozen=True)
+class Heard:
+    """A trace's `Orbits`, for some satellites and a time. The costs are counted from the trace's evidence
+    for any satellite at all, which the objective holds apart."""
+
+    listed: Floats
+    states: Floats
+    spreads: Floats
+    costs: Floats
+
+    @classmethod
+    def of(cls, orbits: Orbits, satellites: list[Satellite], time_s: float, unlisted_share: float) -> "Heard":
+        unknown = max(orbits.listed.values())
+        listed = np.array([orbits.listed.get(each.norad_id, unknown) for each in satellites])
+        evidence = np.logaddexp(
+            np.logaddexp.reduce(-listed) + math.log((1 - unlisted_share) / len(listed)),
+            np.logaddexp.reduce(-orbits.costs) + math.log(unlisted_share),
+        )
+        states = coast(orbits.states, time_s - orbits.at_s)
+        return cls(listed + evidence, states, orbits.spreads, orbits.costs + evidence)
+
+
 def _listed(states: Floats, axes_km: Floats, half_s: float, mask_deg: float) -> tuple[Ints, Floats]:
     """The satellites that stay above the mask, nearly, and the price of each."""
     rays_km = coast(states, np.array([[-half_s], [half_s]]))[..., :3] - axes_km[0]
@@ -67,7 +90,7 @@ def _listed(states: Floats, axes_km: Floats, half_s: float, mask_deg: float) -> 
     return rows, price + max(float(np.logaddexp.reduce(-price)), 0.0)
 
 
-def _lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats, Floats]:
+def lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats, Floats]:
     """States all over the sky of a place, and the spreads of the orbits about each."""
     ground_km, mask_rad = float(np.linalg.norm(axes_km[0])), math.radians(mask_deg)
     radius_km = ground_km + height_km
@@ -77,7 +100,7 @@ def _lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats
     up /= np.linalg.norm(up, axis=1, keepdims=True)
     forward = np.c_[heading.real, heading.imag] @ axes_km[1:]
     forward -= up * (forward * up).sum(axis=1, keepdims=True)
-    forward *= math.sqrt(_EARTH_GM_KM3_S2 / radius_km) / np.linalg.norm(forward, axis=1, keepdims=True)
+    forward *= math.sqrt(EARTH_GM_KM3_S2 / radius_km) / np.linalg.norm(forward, axis=1, keepdims=True)
     across_km = _DISC_SPREAD * reach_km
     spread = np.array([across_km, across_km, TUNING.unlisted_height_share * height_km, _HEADING_SPREAD_RAD])
     return np.hstack([radius_km * up, forward]), spread
@@ -92,23 +115,28 @@ def company(found: Floats, listed: Floats) -> Floats:
     return np.asarray(-np.log(TUNING.stray_share + (1 - TUNING.stray_share) * density))
 
 
-def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float) -> Origins:
+def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float, heard: Heard | None) -> Origins:
     """The plainest way for each listed satellite."""
     rows, price = _listed(states, ground_axes_km(np.array(beam.aim.centre_km)), 0.0, mask_deg)
     spread = np.zeros((len(rows), kernel.UNKNOWNS))
     spread[:, kernel.SCALE] = scale_spread
-    return Origins(rows, states[rows], np.full(len(rows), kernel.HELD), 0 * rows, spread, price)
+    return Origins(rows, states[rows], np.full(len(rows), kernel.HELD), 0 * rows, spread, price + heard.listed[rows] if heard else price)
 
 
 def possible(
-    beam: BeamSource, states: Floats, half_s: float, mask_deg: float, motions: list[int], scale_spread: float
+    beam: BeamSource, states: Floats, half_s: float, mask_deg: float, motions: list[int], scale_spread: float, heard: Heard | None
 ) -> Origins:
     """`states` are the satellites' in the middle of the beam's life, `half_s` from its two instants."""
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
     rows, price = _listed(states, axes_km, half_s, mask_deg)
-    lattice, orbit_spread = _lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)
-    satellite = np.append(rows, np.full(len(lattice), UNLISTED))
-    price = np.append(price, np.full(len(lattice), math.log(len(lattice))))
+    if heard:
+        price, free, free_price = price + heard.listed[rows], heard.states, heard.costs
+        likely = price <= max(min(price.min(), free_price.min()) + TUNING.lines.origin_lag, price.min())
+        rows, price, orbit_spread = rows[likely], price[likely], heard.spreads
+    else:
+        free, orbit_spread = lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)
+        free_price, orbit_spread = np.full(len(free), math.log(len(free))), np.tile(orbit_spread, (len(free), 1))
+    satellite, price = np.append(rows, np.full(len(free), UNLISTED)), np.append(price, free_price)
     orbit, elliptical, motion = (
         each.ravel() for each in np.meshgrid(np.arange(len(satellite)), [0, 1], motions, indexing="ij")
     )
@@ -121,8 +149,9 @@ def possible(
         TUNING.yaw_rad * bool(beam.layout),
     ]
     spread[elliptical == 1, kernel.STRETCH : kernel.NORTHWARD] = shape
-    spread[satellite[orbit] == UNLISTED, kernel.NORTHWARD :] = orbit_spread
+    unlisted = satellite[orbit] == UNLISTED
+    spread[unlisted, kernel.NORTHWARD :] = orbit_spread[orbit[unlisted] - len(rows)]
     price = price[orbit] + math.log(2) * (motion != kernel.HELD)  # there are two frames to be fixed to
     return Origins(
-        satellite[orbit], np.vstack([states[rows], lattice])[orbit], motion, elliptical, spread, price
+        satellite[orbit], np.vstack([states[rows], free])[orbit], motion, elliptical, spread, price
     )

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from streamrm.arrays import Bools, Floats
 from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.hearings import Hearings
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.source import Patch, Setting, Source, ground_axes_km
@@ -52,6 +53,21 @@ def patches(fit: Fit, barred: Bools) -> list[tuple[Patch, Bools]]:
         found.append(_patch(fit, excess_mw, station, float(height_mw[station])))
         merit[found[-1][1]] = 0
     return found
+
+
+def territory(fit: Fit, hearings: Hearings, trace: int) -> Patch:
+    """Where a trace is heard, and how strongly."""
+    readings, own = fit.problem.readings, hearings.trace == trace
+    (row, station), sites = hearings.cells[:, own], readings.sites
+    total_mw = fit.equations.total[row, station] * np.exp(fit.equations.residual[row, station])
+    count = np.bincount(station, hearings.count[own], len(sites.ecef_km))
+    power_mw = np.exp(np.bincount(station, hearings.count[own] * np.log(total_mw), len(count)) / (count + 1e-9))
+    power_mw = np.where(count > 0, power_mw, 0.0)
+    weights = power_mw * np.sqrt(count)
+    height_mw = float(weights @ power_mw / weights.sum())
+    radius_km = sites.spacing_km * math.sqrt(np.minimum(power_mw / height_mw, 1).sum() / math.pi)
+    level, at_s = math.log(height_mw), float(readings.row_s[row].mean())
+    return Patch(weights @ sites.ecef_km / weights.sum(), radius_km, level, level, at_s)
 
 
 def around(patch: Patch, spacing_km: float) -> list[Patch]:

@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrm.arrays import Floats
+from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model.habits import Habits
 from streamrm.estimation.model.kinds import AnySource
 
@@ -36,6 +36,43 @@ class Stations(msgspec.Struct, frozen=True, eq=False):
     population: Population
 
 
+class Runs(msgspec.Struct, frozen=True, eq=False):
+    """Each is one station's lines that follow on from each other."""
+
+    key: Ints
+    station: Ints
+    filters: Floats  # (R, 8): see `kernels.lines`
+    told: Floats  # (R, 2, 3): what each says of its station's oscillator
+
+
+class Points(msgspec.Struct, frozen=True, eq=False):
+    """Means of a few lines of one run, or of reports without a line, in the order of their stations."""
+
+    run: Ints  # an index into the runs, or -1
+    station: Ints
+    time_s: Floats
+    value: Floats  # a million times the log of the frequency in Hz
+    count: Floats
+
+
+_NO_INTS, _NO_FLOATS = np.zeros(0, np.int64), np.zeros(0)
+
+
+class Lines(msgspec.Struct, frozen=True, kw_only=True, eq=False):
+    """The recent frequencies, and what has been learned from all so far."""
+
+    at_s: float  # the time of which the beliefs about oscillators speak
+    noise_ppm: float
+    offset_ppm: float  # the spread of the oscillators
+    retired: Floats  # (M, 2, 3): what runs that have left say of them
+    lined: Bools  # (M,): the stations that have had a run, so that a report without a line means something
+    spurious: float = 0.0  # the share of reports whose line belongs to no run
+    threshold: float = 0.0  # the log of the power, over the floor's, from which a line is reported
+    next_key: int = 0
+    runs: Runs = Runs(_NO_INTS, _NO_INTS, np.zeros((0, 8)), np.zeros((0, 2, 3)))
+    points: Points = Points(_NO_INTS, _NO_INTS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
+
+
 class Memory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     steps: int = 0
     next_key: int = 1
@@ -46,6 +83,7 @@ class Memory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     waits: dict[str, tuple[int, int]] = {}  # for each refused move: the step of its next try, and its wait
     stations: Stations | None = None
     habits: Habits = Habits()
+    lines: Lines | None = None  # of the same stations; None until one reports a frequency
 
     def without_tracks(self) -> "Memory":
         """Keeps the calibration, the stations' health, the feed's habits and the count of ids."""

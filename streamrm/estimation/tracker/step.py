@@ -25,6 +25,7 @@ from streamrm.estimation.tracker import health
 from streamrm.estimation.tracker.claims import claims, with_tracks
 from streamrm.estimation.tracker.history import packed, shortened
 from streamrm.estimation.tracker.judge import Judge
+from streamrm.estimation.tracker.lines.traces import heard
 from streamrm.estimation.tracker.moves import MOVES
 from streamrm.estimation.tracker.moves.birth import latest_switch_s
 from streamrm.estimation.tracker.network import Network, admit, floor_is_uncertain
@@ -49,7 +50,12 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Me
     network, readings, kept = admit(memory, window, feed)
     if np.count_nonzero(readings.count[-1] * health.trust(network.health)) < MIN_STATIONS:
         return _too_few(memory, network)
-    judge = _judge(memory, network, readings, kept, _satellites(sky, window, feed.config), feed.config)
+    satellites = _satellites(sky, window, feed.config)
+    if network.lines:
+        named = (each.name.satellite for each in memory.sources if isinstance(each, BeamSource) and each.name)
+        known = list({each.norad_id: each for each in (*named, *satellites)}.values())
+        network.lines, network.hearings = heard(network.lines, readings, known, feed.config.min_elevation_deg, memory.steps)
+    judge = _judge(memory, network, readings, kept, satellites, feed.config)
     for _ in range(1 if memory.stations else TUNING.first_rounds):
         for move in MOVES:
             for proposal in move(judge):
@@ -91,7 +97,7 @@ def _too_few(memory: Memory, network: Network) -> tuple[Memory, Findings]:
         status="too_few_stations", start="warm" if memory.history else "cold", suspects=suspects
     )
     unchanged = memory.stations and network.names == memory.stations.names
-    return replace(memory, stations=network.stored()) if unchanged else memory, findings
+    return replace(memory, stations=network.stored(), lines=network.lines) if unchanged else memory, findings
 
 
 def _satellites(sky: SkyView, window: Window, config: FeedConfig) -> list[Satellite]:
@@ -204,5 +210,6 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         sources=tuple(cast(AnySource, each) for each in sources if each not in leaving),
         waits={name: wait for name, wait in judge.waits.items() if name in judge.asked},
         stations=network.stored(),
+        lines=network.lines,
         habits=_habits(memory.habits, judge.setting.expected.pattern, leaving),
     ), findings

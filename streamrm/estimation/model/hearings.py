@@ -1,0 +1,139 @@
+"""What frequency says of the sources: which trace each station hears, and what could make each trace.
+
+A trace is the lines of one carrier, over stations and time. Traces are found without regard to power
+(`tracker.lines`), and dealt out to the sources anew for every fit.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from streamrm.arrays import Floats, Ints
+from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.source import Source
+from streamrm.estimation.model.transmitter import GroundSource
+from streamrm.estimation.model.tuning import TUNING
+
+_LINES = TUNING.lines
+FLOOR, UNHEARD = -1, -2  # the groups of a source that has no trace: it masks others' lines, or should be masked
+
+
+@dataclass(frozen=True)
+class Orbits:
+    """Minus the log likelihood of a trace from each listed satellite, and from orbits that none is on."""
+
+    listed: dict[int, float]  # by NORAD id
+    at_s: float
+    states: Floats  # (n, 6): of the unlisted orbits then
+    spreads: Floats  # (n, 4): of each one's place north, east and up, and of its heading
+    costs: Floats  # (n,): with their share of the sky
+
+
+@dataclass(frozen=True)
+class Trace:
+    key: int  # that of its oldest run
+    beam_price: float = 0.0  # minus the log likelihood if a beam makes it, over that of the likelier kind
+    ground_price: float = 0.0
+    orbits: Orbits | None = None  # None if it says nothing of a beam's origin
+
+    def price(self, source: Source) -> float:
+        return self.ground_price if isinstance(source, GroundSource) else self.beam_price
+
+
+@dataclass(frozen=True)
+class Deal:
+    """The traces, dealt out to the sources."""
+
+    groups: Ints  # (K,): each source's trace, or FLOOR or UNHEARD
+    wanted: Ints  # (E,): each hearing's group, which is FLOOR if no source makes its trace
+    price: float
+    won: Floats  # (K,): the share of its trace's hearings in which a source is the strongest
+
+
+@dataclass(frozen=True)
+class Hearings:
+    """How often each station heard each trace, or no line, in each row."""
+
+    traces: tuple[Trace, ...]
+    cells: Ints  # (2, E): the row and the station
+    trace: Ints  # (E,): an index into the traces, or FLOOR for no line
+    count: Floats
+    threshold: float  # the log of the power, over the floor's, from which a line is reported
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """The first hearing of each pair of station and trace, and each hearing's pair."""
+        keys = self.cells[1] * (len(self.traces) + 1) + self.trace
+        _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
+        return first, pair
+
+    @cached_property
+    def weight(self) -> Floats:
+        pair = self._pairs[1]
+        return np.asarray(self.count * np.bincount(pair, self.count)[pair] ** (_LINES.repeat_exponent - 1))
+
+    @cached_property
+    def by_trace(self) -> Floats:
+        """(E, J + 1): each hearing's weight, in its trace's column or in the last."""
+        return np.asarray(np.eye(len(self.traces) + 1)[self.trace] * self.weight[:, None])
+
+    @cached_property
+    def stray_prices(self) -> Floats:
+        """(J,): of each trace, if no source makes it. A receiver's own spur is steady."""
+        heard, (most, least) = self.by_trace[:, :-1].sum(axis=0), _LINES.stray_station_prices
+        steady, sliding = _LINES.stray_prices
+        prices = np.minimum(
+            steady + np.array([each.ground_price for each in self.traces]),
+            sliding + np.array([each.beam_price for each in self.traces]) + least * heard,
+        )
+        return np.asarray(np.minimum(prices, most * heard))
+
+    def merged(self, first_row: int) -> "Hearings":
+        """Those from this row on, as one row."""
+        late = self.cells[0] >= first_row
+        part = Hearings(self.traces, self.cells[:, late], self.trace[late], self.count[late], self.threshold)
+        first, pair = part._pairs
+        cells = np.array([0 * first, part.cells[1, first]])
+        return dataclasses.replace(part, cells=cells, trace=part.trace[first], count=np.bincount(pair, part.count))
+
+    def _claims(self, powers_mw: Floats) -> Floats:
+        """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""
+        strengths = np.maximum(powers_mw / powers_mw[0], 0) ** _LINES.sharpness
+        return np.asarray(strengths / strengths.sum(axis=0) @ self.by_trace)
+
+    def played(self, deal: Deal, powers_mw: Floats) -> Deal:
+        """The deal, with what each source wins at these powers."""
+        shares = self._claims(powers_mw)[1:] / (self.by_trace.sum(axis=0) + 1e-9)
+        return dataclasses.replace(deal, won=shares[np.arange(len(shares)), deal.groups] * (deal.groups >= 0))
+
+    def deal(self, sources: tuple[Source, ...], powers_mw: Floats) -> Deal:
+        """`powers_mw` (K + 1, E) is the threshold's and then each source's. A trace goes to the source that
+        dominates where it is heard. A source left over shares one, has no line, or is the strongest nowhere."""
+        count, traces = len(sources), len(self.traces)
+        claims = self._claims(powers_mw)
+        floor, claims = claims[0, :-1], claims[1:]
+        prices = np.array([[each.price(source) for each in self.traces] for source in sources]).reshape(-1, traces)
+        lined = np.array([isinstance(source, BeamSource | GroundSource) for source in sources], bool)
+        gains = np.where(
+            lined[:, None] & (claims[:, :-1] > _LINES.least_claim), _LINES.claim * claims[:, :-1] - prices, -np.inf
+        )
+        other_prices = np.c_[prices + _LINES.shared_price, np.zeros(count), _LINES.mute_price * lined]
+        others = np.c_[
+            gains - _LINES.shared_price,
+            np.where(lined, 0.0, -np.inf),
+            _LINES.claim * claims[:, -1] - other_prices[:, -1],
+        ]
+        table = np.full((count, traces + count), -np.inf)
+        table[:, :traces] = gains + self.stray_prices - _LINES.claim * floor
+        np.fill_diagonal(table[:, traces:], others.max(axis=1))
+        rows, chosen = linear_sum_assignment(table, maximize=True)
+        first, other = chosen < traces, others.argmax(axis=1)
+        groups = np.where(first, chosen, np.where(other < traces, other, other - traces + UNHEARD))
+        made = np.zeros(traces + 1, bool)
+        made[groups[groups >= 0]] = True
+        price = np.where(first, prices[rows, groups * first], other_prices[rows, other]).sum()
+        wanted = np.where(made[self.trace], self.trace, FLOOR)
+        return Deal(groups, wanted, float(price + self.stray_prices[~made[:-1]].sum()), np.zeros(count))
