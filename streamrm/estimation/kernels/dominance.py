@@ -33,7 +33,11 @@ def dominance(
     The rivals are the floor and then the sources: their powers (K, E), groups, and lines of the layout or -1.
     `sources` is as for `linearise`. Adds to each station's `loss`, and returns whitened rows for the normal
     equations: derivatives by the parameters and the common floor, and the residual."""
-    (cells, wanted, weights), (powers, groups, lines), (buffer, layout, columns, basis) = hearings, rivals, sources
+    (cells, wanted, weights), (powers, groups, lines), (buffer, layout, columns, basis) = (
+        hearings,
+        rivals,
+        sources,
+    )
     (exponent, mistake), count = shape, len(loss)
     rows, used, strengths = np.empty((len(weights), len(columns) + 2)), 0, np.empty(len(groups))
     for e in range(len(weights)):

@@ -95,7 +95,9 @@ def _doppler(points: Points, kind: int, state: Floats, spread: Floats, unknowns:
 
 
 @leaf
-def _design(points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats, design: Floats) -> None:
+def _design(
+    points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats, design: Floats
+) -> None:
     """Fills (UNKNOWNS + 1, N) with an orbit's derivatives by its unknowns, which are in standard deviations,
     and then its residuals."""
     shift = design[UNKNOWNS]
@@ -173,7 +175,9 @@ class OrbitFits(NamedTuple):
 
 
 @kernel
-def fit_orbits(points: Points, kinds: Ints, states: Floats, spreads: Floats, steps: int, stride: float) -> OrbitFits:
+def fit_orbits(
+    points: Points, kinds: Ints, states: Floats, spreads: Floats, steps: int, stride: float
+) -> OrbitFits:
     """`spreads` (n, UNKNOWNS) are the priors' standard deviations, and `stride` the longest step in those."""
     count, stations, size = len(states), len(points.doubt), UNKNOWNS + 1
     out = OrbitFits(
@@ -210,7 +214,9 @@ def fit_orbits(points: Points, kinds: Ints, states: Floats, spreads: Floats, ste
 
 
 @kernel
-def station_blocks(points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
+def station_blocks(
+    points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats
+) -> tuple[Floats, Floats]:
     """What `_blocks` fills, for one candidate."""
     stations, size = len(points.doubt), UNKNOWNS + 1
     design = np.empty((size, len(points.value)))

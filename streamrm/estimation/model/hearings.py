@@ -18,7 +18,10 @@ from streamrm.estimation.model.transmitter import GroundSource
 from streamrm.estimation.model.tuning import TUNING
 
 _LINES = TUNING.lines
-FLOOR, UNHEARD = -1, -2  # the groups of a source that has no trace: it masks others' lines, or should be masked
+FLOOR, UNHEARD = (
+    -1,
+    -2,
+)  # the groups of a source that has no trace: it masks others' lines, or should be masked
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,9 @@ class Hearings:
         part = Hearings(self.traces, self.cells[:, late], self.trace[late], self.count[late], self.threshold)
         first, pair = part._pairs
         cells = np.array([0 * first, part.cells[1, first]])
-        return dataclasses.replace(part, cells=cells, trace=part.trace[first], count=np.bincount(pair, part.count))
+        return dataclasses.replace(
+            part, cells=cells, trace=part.trace[first], count=np.bincount(pair, part.count)
+        )
 
     def _claims(self, powers_mw: Floats) -> Floats:
         """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""
@@ -115,10 +120,14 @@ class Hearings:
         count, traces = len(sources), len(self.traces)
         claims = self._claims(powers_mw)
         floor, claims = claims[0, :-1], claims[1:]
-        prices = np.array([[each.price(source) for each in self.traces] for source in sources]).reshape(-1, traces)
+        prices = np.array([[each.price(source) for each in self.traces] for source in sources]).reshape(
+            -1, traces
+        )
         lined = np.array([isinstance(source, BeamSource | GroundSource) for source in sources], bool)
         gains = np.where(
-            lined[:, None] & (claims[:, :-1] > _LINES.least_claim), _LINES.claim * claims[:, :-1] - prices, -np.inf
+            lined[:, None] & (claims[:, :-1] > _LINES.least_claim),
+            _LINES.claim * claims[:, :-1] - prices,
+            -np.inf,
         )
         other_prices = np.c_[prices + _LINES.shared_price, np.zeros(count), _LINES.mute_price * lined]
         others = np.c_[

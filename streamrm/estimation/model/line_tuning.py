@@ -12,7 +12,10 @@ class LineTuning:
     span_s: float = 60.0  # of the lines that are kept
     longest_point_s: float = 8.0  # over which lines are averaged: the curve bends by a tenth of the noise
     first_noise_ppm: float = 0.15
-    noise_limits_ppm: tuple[float, float] = (0.03, 1.0)  # clocks and orbits are not exact; nor is noise a line
+    noise_limits_ppm: tuple[float, float] = (
+        0.03,
+        1.0,
+    )  # clocks and orbits are not exact; nor is noise a line
     noise_weight: float = 100.0  # lines' worth of trust in the last estimate of the noise
     slope_ppm_s: float = 0.2  # the spread of slopes: a satellite overhead gives 0.35
     bend_ppm_s2: float = 0.006  # and their wander in a second
@@ -66,7 +69,10 @@ class LineTuning:
     mute_price: float = 8.0  # of a source that has no line
     shared_price: float = 8.0  # of a second source on one carrier
     stray_prices: tuple[float, float] = (4.0, 20.0)  # of a steady and a sliding trace that no source makes
-    stray_station_prices: tuple[float, float] = (4.0, 1.0)  # the most for each hearing, and the least if sliding
+    stray_station_prices: tuple[float, float] = (
+        4.0,
+        1.0,
+    )  # the most for each hearing, and the least if sliding
     owned_share: float = 0.5  # of a trace's hearings, that a source must win for the trace to be its own
     life_share: float = 0.3  # of the most stations that hear a trace in a row, for it to be on in another
     threshold_spread_db: float = 3.0  # of the level over the floor at which stations report a line

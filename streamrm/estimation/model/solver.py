@@ -203,7 +203,9 @@ class _Rivals:
             self._lines[k] = list(system.free).index(k - 1)
             start, width, first, end = system.layout[self._lines[k], :4]
             self._lit[k] = (first <= row) & (row < end)
-            self._places[k] = (start + (row - first) * width * len(system.problem.tied) + station) * self._lit[k]
+            self._places[k] = (
+                start + (row - first) * width * len(system.problem.tied) + station
+            ) * self._lit[k]
         self._tied = system.problem.tied[station]
         self._own_floor = hearings.threshold + (1 - self._tied) * system.start.calibration[1, station]
         self._deal: Deal | None = None

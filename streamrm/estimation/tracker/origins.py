@@ -115,16 +115,31 @@ def company(found: Floats, listed: Floats) -> Floats:
     return np.asarray(-np.log(TUNING.stray_share + (1 - TUNING.stray_share) * density))
 
 
-def round_and_held(beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float, heard: Heard | None) -> Origins:
+def round_and_held(
+    beam: BeamSource, states: Floats, mask_deg: float, scale_spread: float, heard: Heard | None
+) -> Origins:
     """The plainest way for each listed satellite."""
     rows, price = _listed(states, ground_axes_km(np.array(beam.aim.centre_km)), 0.0, mask_deg)
     spread = np.zeros((len(rows), kernel.UNKNOWNS))
     spread[:, kernel.SCALE] = scale_spread
-    return Origins(rows, states[rows], np.full(len(rows), kernel.HELD), 0 * rows, spread, price + heard.listed[rows] if heard else price)
+    return Origins(
+        rows,
+        states[rows],
+        np.full(len(rows), kernel.HELD),
+        0 * rows,
+        spread,
+        price + heard.listed[rows] if heard else price,
+    )
 
 
 def possible(
-    beam: BeamSource, states: Floats, half_s: float, mask_deg: float, motions: list[int], scale_spread: float, heard: Heard | None
+    beam: BeamSource,
+    states: Floats,
+    half_s: float,
+    mask_deg: float,
+    motions: list[int],
+    scale_spread: float,
+    heard: Heard | None,
 ) -> Origins:
     """`states` are the satellites' in the middle of the beam's life, `half_s` from its two instants."""
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
@@ -135,7 +150,10 @@ def possible(
         rows, price, orbit_spread = rows[likely], price[likely], heard.spreads
     else:
         free, orbit_spread = lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)
-        free_price, orbit_spread = np.full(len(free), math.log(len(free))), np.tile(orbit_spread, (len(free), 1))
+        free_price, orbit_spread = (
+            np.full(len(free), math.log(len(free))),
+            np.tile(orbit_spread, (len(free), 1)),
+        )
     satellite, price = np.append(rows, np.full(len(free), UNLISTED)), np.append(price, free_price)
     orbit, elliptical, motion = (
         each.ravel() for each in np.meshgrid(np.arange(len(satellite)), [0, 1], motions, indexing="ij")

@@ -61,7 +61,9 @@ def territory(fit: Fit, hearings: Hearings, trace: int) -> Patch:
     (row, station), sites = hearings.cells[:, own], readings.sites
     total_mw = fit.equations.total[row, station] * np.exp(fit.equations.residual[row, station])
     count = np.bincount(station, hearings.count[own], len(sites.ecef_km))
-    power_mw = np.exp(np.bincount(station, hearings.count[own] * np.log(total_mw), len(count)) / (count + 1e-9))
+    power_mw = np.exp(
+        np.bincount(station, hearings.count[own] * np.log(total_mw), len(count)) / (count + 1e-9)
+    )
     power_mw = np.where(count > 0, power_mw, 0.0)
     weights = power_mw * np.sqrt(count)
     height_mw = float(weights @ power_mw / weights.sum())

@@ -54,7 +54,9 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Me
     if network.lines:
         named = (each.name.satellite for each in memory.sources if isinstance(each, BeamSource) and each.name)
         known = list({each.norad_id: each for each in (*named, *satellites)}.values())
-        network.lines, network.hearings = heard(network.lines, readings, known, feed.config.min_elevation_deg, memory.steps)
+        network.lines, network.hearings = heard(
+            network.lines, readings, known, feed.config.min_elevation_deg, memory.steps
+        )
     judge = _judge(memory, network, readings, kept, satellites, feed.config)
     for _ in range(1 if memory.stations else TUNING.first_rounds):
         for move in MOVES:

@@ -22,7 +22,15 @@ def load_kernels() -> None:
         tuple(f"{index // 2:02}" for index in range(len(rss_dbm))),
         np.resize([NS_PER_S // 4, 3 * NS_PER_S // 4], len(rss_dbm)),
     )
-    window = Window(0, NS_PER_S, names, time_ns, rss_dbm, to_ecef_m(lat_deg, lon_deg), np.where(rss_dbm > -107, 2e9, np.nan))
+    window = Window(
+        0,
+        NS_PER_S,
+        names,
+        time_ns,
+        rss_dbm,
+        to_ecef_m(lat_deg, lon_deg),
+        np.where(rss_dbm > -107, 2e9, np.nan),
+    )
     overhead_m, velocity_m_s = to_ecef_m([0.0], 0.0, 550e3), np.array([[0.0, 0.0, 7500.0]])
     sky = SkyView(window.middle_ns, np.array([1]), ("",), overhead_m, velocity_m_s, np.array([0]))
     track(None, window, sky, Feed("", FeedConfig(bbox=(-1, -1, 1, 1), pattern="airy"), {}))

@@ -30,7 +30,9 @@ class _Sample(NamedTuple):
     information: Floats  # (S, 2, 2): that its points would give of that
 
 
-def _sample(lines: Lines, rows: Ints, belief: Floats, places_km: Floats, middle_s: float, level: float) -> _Sample:
+def _sample(
+    lines: Lines, rows: Ints, belief: Floats, places_km: Floats, middle_s: float, level: float
+) -> _Sample:
     """Those of the points, which are in the order of their stations. `belief` is of the middle."""
     points = lines.points
     station, time_s = points.station[rows], points.time_s[rows] - middle_s
@@ -42,7 +44,10 @@ def _sample(lines: Lines, rows: Ints, belief: Floats, places_km: Floats, middle_
     doubt = np.linalg.inv(belief[stations, :, :2] + information)
     place_km, starts = places_km[station].T.copy(), np.append(starts, len(rows))
     return _Sample(
-        kernel.Points(starts, time_s, place_km, value, weight, doubt, _LINES.tail_dof), stations, expected, information
+        kernel.Points(starts, time_s, place_km, value, weight, doubt, _LINES.tail_dof),
+        stations,
+        expected,
+        information,
     )
 
 
@@ -62,7 +67,9 @@ def _candidates(
         states.append((*each.state, each.at_s - middle_s))
         spreads.append((*carrier, shift_s, 0, 0, 0))
     if satellites:
-        free, spread = lattice(axes_km, float(np.median(heights_km(states_at(satellites, middle_s)))), mask_deg)
+        free, spread = lattice(
+            axes_km, float(np.median(heights_km(states_at(satellites, middle_s)))), mask_deg
+        )
         kinds += [kernel.FREE] * len(free)
         states += [(*each, 0) for each in free.tolist()]
         spreads += [(*carrier, *spread)] * len(free)
@@ -73,7 +80,9 @@ def _told(sample: _Sample, kind: int, state: Floats, spread: Floats, unknowns: F
     """What the trace says of each station's oscillator, by the fit of this candidate to the other stations."""
     lower, sums = kernel.station_blocks(sample.points, kind, state, spread, unknowns)
     blocks, count = lower + np.tril(lower, -1).swapaxes(1, 2), np.diff(sample.points.starts)
-    trust = np.minimum((_LINES.tail_dof + count) / (_LINES.tail_dof + np.abs(blocks[:, -1, -1])), 1)[:, None, None]
+    trust = np.minimum((_LINES.tail_dof + count) / (_LINES.tail_dof + np.abs(blocks[:, -1, -1])), 1)[
+        :, None, None
+    ]
     others = (trust * blocks).sum(axis=0) - trust * blocks
     covariance = np.linalg.inv(others[:, :-1, :-1] + np.eye(len(unknowns)))
     step, slopes = covariance @ (others[:, :-1, -1:] - unknowns[:, None]), sums[..., :-1]
@@ -83,7 +92,9 @@ def _told(sample: _Sample, kind: int, state: Floats, spread: Floats, unknowns: F
     return np.asarray(trust * own @ np.linalg.solve(widened, np.concatenate([own, left], axis=2)))
 
 
-def _orbits(fits: kernel.OrbitFits, cost: Floats, spreads: Floats, satellites: list[Satellite], at_s: float) -> Orbits:
+def _orbits(
+    fits: kernel.OrbitFits, cost: Floats, spreads: Floats, satellites: list[Satellite], at_s: float
+) -> Orbits:
     first = _ORBITS + len(satellites)
     listed = {each.norad_id: own for each, own in zip(satellites, cost[_ORBITS:first].tolist(), strict=True)}
     rows = first + np.flatnonzero(cost[first:] <= cost[first:].min() + _LINES.origin_lag / 2)
@@ -116,7 +127,9 @@ def weighed(
         return Trace(key), np.flatnonzero(members), np.zeros((members.sum(), 2, 3))
     cost = (cost - cost[best]) / (_LINES.temperature * max(fits.misfit[best], 1.0))
     ground, beam = cost[_STEADY], -np.logaddexp.reduce(-(cost + prices)[_STEERED:])
-    beam_price, ground_price = np.minimum(np.array([beam, ground]) - min(beam, ground), _LINES.most_kind_price)
+    beam_price, ground_price = np.minimum(
+        np.array([beam, ground]) - min(beam, ground), _LINES.most_kind_price
+    )
     flying = satellites and cost[_STEERED] + prices[_STEERED] > beam + math.log(2)
     orbits = _orbits(fits, cost, spreads, satellites, middle_s) if flying else None
 

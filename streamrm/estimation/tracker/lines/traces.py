@@ -24,7 +24,9 @@ def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints,
     """Each run's trace or NO_LINE, and the evidence for that."""
     runs, (count, middle_s, half_s, value, slope) = lines.runs, summaries(lines)
     belief = lines.retired + oscillators.by_station(runs, runs.key >= 0, len(places_km))
-    mean, covariance = oscillators.moments(oscillators.with_prior(belief[runs.station] - runs.told, offset_ppm))
+    mean, covariance = oscillators.moments(
+        oscillators.with_prior(belief[runs.station] - runs.told, offset_ppm)
+    )
     basis, half_s = np.c_[np.ones(len(count)), middle_s], np.maximum(half_s, _LEAST_HALF_S)
     seen = np.c_[value - (mean * basis).sum(axis=1), (slope - mean[:, 1]) * half_s]
     slack = np.c_[
@@ -36,7 +38,9 @@ def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints,
     variance = (_LINES.slope_ppm_s * half_s) ** 2 + noise[:, 1]
     alone = _LINES.join_price - math.log(_LINES.channel_ppm / math.sqrt(2 * math.pi))
     alone = alone - (seen[:, 1] ** 2 / variance + np.log(variance)) / 2
-    where = np.c_[places_km[runs.station] / _LINES.range_km, middle_s / _LINES.range_s, half_s / _LINES.range_s]
+    where = np.c_[
+        places_km[runs.station] / _LINES.range_km, middle_s / _LINES.range_s, half_s / _LINES.range_s
+    ]
     order = np.flatnonzero(confirmed(lines))
     order = order[np.argsort(-count[order], kind="stable")]
     given = where[order], seen[order], noise[order], alone[order], _LINES.swing_ppm
@@ -63,7 +67,9 @@ def heard(
             lines, of_run = replace(lines, offset_ppm=offset_ppm), other
 
     of_point, blank = np.append(of_run, NO_LINE)[points.run], points.run == NO_LINE
-    used = (points.time_s >= readings.edges_s[0, 0]) & np.where(blank, lines.lined[points.station], of_point >= 0)
+    used = (points.time_s >= readings.edges_s[0, 0]) & np.where(
+        blank, lines.lined[points.station], of_point >= 0
+    )
     numbers = np.unique(of_point[used & ~blank])
     if not len(numbers):
         return lines, None
@@ -73,7 +79,10 @@ def heard(
         traces.append(trace)
         told[runs] = news
     row = np.minimum(readings.edges_s[:, 1].searchsorted(points.time_s, "right"), len(readings.row_s) - 1)
-    label, shape = np.where(blank, FLOOR, numbers.searchsorted(of_point)), (*readings.level.shape, len(traces) + 1)
+    label, shape = (
+        np.where(blank, FLOOR, numbers.searchsorted(of_point)),
+        (*readings.level.shape, len(traces) + 1),
+    )
     keys = np.ravel_multi_index((row[used], points.station[used], label[used] - FLOOR), shape)
     keys, hearing = np.unique(keys, return_inverse=True)
     *cells, label = np.unravel_index(keys, shape)

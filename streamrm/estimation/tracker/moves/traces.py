@@ -46,7 +46,9 @@ def _with_source(judge: Judge, sources: list[Source], trace: int) -> list[Source
     if kind is BeamSource and len(sources) in probed.free:
         seed = from_likely_origins(probed, len(sources), judge.satellites, setting, verdict.orbits)[0]
     cells = tuple(hearings.cells[:, hearings.trace == trace])
-    shares = [np.mean(each.power(fit.problem.readings)[cells] / fit.equations.total[cells]) for each in sources]
+    shares = [
+        np.mean(each.power(fit.problem.readings)[cells] / fit.equations.total[cells]) for each in sources
+    ]
     freed = (
         each.loosened(setting) if share > TUNING.overlap and not each.settled else each
         for each, share in zip(sources, shares, strict=True)
@@ -68,7 +70,11 @@ def stray_traces(judge: Judge) -> Iterator[list[Source]]:
     for trace in np.argsort(-hearings.stray_prices, kind="stable").tolist():
         owners = _owners(judge, _LINES.owned_share)
         worth = hearings.stray_prices[trace] > _LINES.stray_prices[0]
-        if trace in owners or not worth or not judge.due(f"trace {hearings.traces[trace].key}", TUNING.split_wait):
+        if (
+            trace in owners
+            or not worth
+            or not judge.due(f"trace {hearings.traces[trace].key}", TUNING.split_wait)
+        ):
             continue
         before, on_s, lives = judge.fit, _life_s(judge, hearings, trace)[0], {}
         for own, source in owners.items():
@@ -79,7 +85,9 @@ def stray_traces(judge: Judge) -> Iterator[list[Source]]:
                 off_s=min(source.off_s, last_s) if source.on_s < last_s else source.off_s,
             )
         weak = _owners(judge, 0.0).get(trace)
-        yield _with_source(judge, [lives.get(each, each) for each in before.sources if each is not weak], trace)
+        yield _with_source(
+            judge, [lives.get(each, each) for each in before.sources if each is not weak], trace
+        )
 
 
 def one_for_each_trace(judge: Judge) -> Iterator[list[Source]]:
@@ -96,7 +104,9 @@ def one_for_each_trace(judge: Judge) -> Iterator[list[Source]]:
     newest = max(each.key for each in hearings.traces)
     if (idle or len(strays) > 1) and judge.due(f"traces {newest}"):
         sources = [
-            each if each.settled else each.loosened(judge.setting) for each in judge.fit.sources if each not in idle
+            each if each.settled else each.loosened(judge.setting)
+            for each in judge.fit.sources
+            if each not in idle
         ]
         for trace in strays:
             sources = _with_source(judge, sources, trace)
