@@ -32,6 +32,9 @@ class LineTuning:
     slack_ppm: float = 0.1  # of a run's value, for what the surface lacks
     slack_ppm_s: float = 0.003  # and of its slope
     join_price: float = 0.5  # for a run to join a trace rather than begin one
+    surfaces: int = 80  # the most into which it is expanded: enough for 500 km and a minute
+    run_dof: float = 8.0  # Student-t: a run may have followed two sources where their lines cross
+    regroupings: int = 2  # rounds of joining traces and moving runs
     traces: int = 16  # the most that are told apart
 
     # Oscillators.

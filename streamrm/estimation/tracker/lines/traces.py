@@ -13,6 +13,7 @@ from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.lines import oscillators
 from streamrm.estimation.tracker.lines.doppler import weighed
+from streamrm.estimation.tracker.lines.regrouping import regrouped
 from streamrm.estimation.tracker.lines.runs import NO_LINE, confirmed, summaries
 from streamrm.estimation.tracker.state import Lines
 
@@ -48,7 +49,7 @@ def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints,
     first = cluster(*given, np.zeros(0, np.int64), _LINES.traces)
     found, _, evidence = max(first, cluster(*given, first[1], _LINES.traces), key=lambda each: each[2])
     trace = np.full(len(count), NO_LINE)
-    trace[order] = found
+    trace[order] = regrouped(*given[:4], found)
     return trace, evidence
 
 
