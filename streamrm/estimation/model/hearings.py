@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import xlogy
 
-from streamrm.arrays import Floats, Ints
+from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model.beam import BeamSource
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.transmitter import GroundSource
@@ -64,7 +65,6 @@ class Hearings:
     cells: Ints  # (2, E): the row and the station
     trace: Ints  # (E,): an index into the traces, or FLOOR for no line
     count: Floats
-    threshold: float  # the log of the power, over the floor's, from which a line is reported
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:
@@ -83,21 +83,27 @@ class Hearings:
         """(E, J + 1): each hearing's weight, in its trace's column or in the last."""
         return np.asarray(np.eye(len(self.traces) + 1)[self.trace] * self.weight[:, None])
 
+    def _scatter(self, stray: Bools) -> float:
+        """No source says which station hears which of these traces, or no line, so each hearing is a draw."""
+        heard = self.by_trace.sum(axis=0)[np.append(stray, True)]
+        return float(-xlogy(heard, heard / (heard.sum() + 1e-9)).sum())
+
+    @cached_property
+    def _stray_kinds(self) -> Floats:
+        """(J,): the price of there being each trace with no source. A receiver's own spur is steady."""
+        steady, sliding = _LINES.stray_prices
+        prices = [min(steady + each.ground_price, sliding + each.beam_price) for each in self.traces]
+        return np.asarray(np.minimum(prices, _LINES.stray_hearing_price * self.by_trace[:, :-1].sum(axis=0)))
+
     @cached_property
     def stray_prices(self) -> Floats:
-        """(J,): of each trace, if no source makes it. A receiver's own spur is steady."""
-        heard, (most, least) = self.by_trace[:, :-1].sum(axis=0), _LINES.stray_station_prices
-        steady, sliding = _LINES.stray_prices
-        prices = np.minimum(
-            steady + np.array([each.ground_price for each in self.traces]),
-            sliding + np.array([each.beam_price for each in self.traces]) + least * heard,
-        )
-        return np.asarray(np.minimum(prices, most * heard))
+        """(J,): of each trace, if it alone has no source."""
+        return self._stray_kinds + [self._scatter(own) for own in np.eye(len(self.traces), dtype=bool)]
 
     def merged(self, first_row: int) -> "Hearings":
         """Those from this row on, as one row."""
         late = self.cells[0] >= first_row
-        part = Hearings(self.traces, self.cells[:, late], self.trace[late], self.count[late], self.threshold)
+        part = Hearings(self.traces, self.cells[:, late], self.trace[late], self.count[late])
         first, pair = part._pairs
         cells = np.array([0 * first, part.cells[1, first]])
         return dataclasses.replace(
@@ -115,8 +121,8 @@ class Hearings:
         return dataclasses.replace(deal, won=shares[np.arange(len(shares)), deal.groups] * (deal.groups >= 0))
 
     def deal(self, sources: tuple[Source, ...], powers_mw: Floats) -> Deal:
-        """`powers_mw` (K + 1, E) is the threshold's and then each source's. A trace goes to the source that
-        dominates where it is heard. A source left over shares one, has no line, or is the strongest nowhere."""
+        """`powers_mw` (K + 1, E) is the floor's and then each source's. A trace goes to the source that
+        dominates where it is heard. One left over shares a trace, has no line, or is strongest nowhere."""
         count, traces = len(sources), len(self.traces)
         claims = self._claims(powers_mw)
         floor, claims = claims[0, :-1], claims[1:]
@@ -145,4 +151,5 @@ class Hearings:
         made[groups[groups >= 0]] = True
         price = np.where(first, prices[rows, groups * first], other_prices[rows, other]).sum()
         wanted = np.where(made[self.trace], self.trace, FLOOR)
-        return Deal(groups, wanted, float(price + self.stray_prices[~made[:-1]].sum()), np.zeros(count))
+        price += self._stray_kinds[~made[:-1]].sum() + self._scatter(~made[:-1])
+        return Deal(groups, wanted, float(price), np.zeros(count))

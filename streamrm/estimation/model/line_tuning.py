@@ -41,6 +41,7 @@ class LineTuning:
     least_offset_ppm: float = 0.6  # the spread of stations' offsets, until a wider one fits better
     offset_ratios: tuple[float, ...] = (3.0, 0.7)  # by which that spread is tried, in turn
     offset_evidence: float = 5.0  # that such a change needs
+    offset_sigmas: float = 3.0  # beyond which what a run tells of an oscillator is not believed
     drift_ppm_s: float = 5e-4  # the spread of their drifts, as of a compensated crystal that is warming up
     offset_wander_ppm: float = 1e-3  # in a second
     drift_wander_ppm_s: float = 2e-5
@@ -72,11 +73,7 @@ class LineTuning:
     mute_price: float = 8.0  # of a source that has no line
     shared_price: float = 8.0  # of a second source on one carrier
     stray_prices: tuple[float, float] = (4.0, 20.0)  # of a steady and a sliding trace that no source makes
-    stray_station_prices: tuple[float, float] = (
-        4.0,
-        1.0,
-    )  # the most for each hearing, and the least if sliding
+    stray_hearing_price: float = 2.0  # the most of that for each hearing: a few lines may be chance
+    seeded_price: float = 12.0  # of a stray trace, for a source to be tried for it
     owned_share: float = 0.5  # of a trace's hearings, that a source must win for the trace to be its own
     life_share: float = 0.3  # of the most stations that hear a trace in a row, for it to be on in another
-    threshold_spread_db: float = 3.0  # of the level over the floor at which stations report a line
-    threshold_step_db: float = 1.0  # by which that may move in a window

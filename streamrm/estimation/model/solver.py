@@ -207,7 +207,7 @@ class _Rivals:
                 start + (row - first) * width * len(system.problem.tied) + station
             ) * self._lit[k]
         self._tied = system.problem.tied[station]
-        self._own_floor = hearings.threshold + (1 - self._tied) * system.start.calibration[1, station]
+        self._own_floor = (1 - self._tied) * system.start.calibration[1, station]
         self._deal: Deal | None = None
 
     def add_misfit(self, equations: Equations, floor: float) -> Floats:

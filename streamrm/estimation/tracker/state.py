@@ -67,7 +67,6 @@ class Lines(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     retired: Floats  # (M, 2, 3): what runs that have left say of them
     lined: Bools  # (M,): the stations that have had a run, so that a report without a line means something
     spurious: float = 0.0  # the share of reports whose line belongs to no run
-    threshold: float = 0.0  # the log of the power, over the floor's, from which a line is reported
     next_key: int = 0
     runs: Runs = Runs(_NO_INTS, _NO_INTS, np.zeros((0, 8)), np.zeros((0, 2, 3)))
     points: Points = Points(_NO_INTS, _NO_INTS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)

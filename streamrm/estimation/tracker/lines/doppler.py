@@ -77,7 +77,7 @@ def _candidates(
 
 
 def _told(sample: _Sample, kind: int, state: Floats, spread: Floats, unknowns: Floats) -> Floats:
-    """What the trace says of each station's oscillator, by the fit of this candidate to the other stations."""
+    """What the trace says of each station's oscillator, by this candidate's fit to the other stations."""
     lower, sums = kernel.station_blocks(sample.points, kind, state, spread, unknowns)
     blocks, count = lower + np.tril(lower, -1).swapaxes(1, 2), np.diff(sample.points.starts)
     trust = np.minimum((_LINES.tail_dof + count) / (_LINES.tail_dof + np.abs(blocks[:, -1, -1])), 1)[
@@ -139,6 +139,6 @@ def weighed(
     longest = np.append(True, np.diff(runs.station[own]) > 0)
     news = np.zeros((len(own), 2, 3))
     told = _told(whole, int(kinds[best]), states[best], spreads[best], fits.unknowns[best])
-    news[longest] = oscillators.later(told, lines.at_s - middle_s)
+    news[longest] = oscillators.later(oscillators.credible(told, lines.offset_ppm), lines.at_s - middle_s)
     fresh = runs.filters[own, MISSES] < _LINES.settling_reports
     return Trace(key, float(beam_price), float(ground_price), orbits), own[fresh], news[fresh]

@@ -44,6 +44,12 @@ def with_prior(belief: Floats, offset_ppm: float) -> Floats:
     return np.asarray(belief + np.array([[offset_ppm**-2, 0, 0], [0, _LINES.drift_ppm_s**-2, 0]]))
 
 
+def credible(belief: Floats, offset_ppm: float) -> Floats:
+    """Without those that no oscillator would give: they come of a run in the wrong trace."""
+    mean, prior = moments(with_prior(belief, offset_ppm))[0], np.array([offset_ppm, _LINES.drift_ppm_s])
+    return np.asarray(belief * (np.linalg.norm(mean / prior, axis=1) < _LINES.offset_sigmas)[:, None, None])
+
+
 def moments(belief: Floats) -> tuple[Floats, Floats]:
     """The mean (..., 2) and the covariance (..., 2, 2)."""
     covariance = np.linalg.inv(belief[..., :2])

@@ -57,7 +57,7 @@ def _for_stations(lines: Lines, kept: Ints, count: int) -> Lines:
 
 
 def _folded(points: Points, now_s: float, window_s: float) -> Points:
-    """Averages each run's points, and each station's reports without a line, over times that grow with age."""
+    """Averages each run's points, and each station's lineless reports, over times that grow with age."""
     doublings = np.floor(np.log2(np.maximum((now_s - points.time_s) / (2 * window_s), 1)))
     length_s = np.minimum(window_s * 2**doublings, _LINES.longest_point_s)
     keys = np.array([points.time_s // length_s * length_s, points.run, points.station])

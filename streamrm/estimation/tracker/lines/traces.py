@@ -56,7 +56,7 @@ def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints,
 def heard(
     lines: Lines, readings: Readings, satellites: list[Satellite], mask_deg: float, step: int
 ) -> tuple[Lines, Hearings | None]:
-    """What the stations heard in the rows of the history, and the lines with what that tells of oscillators."""
+    """What the stations heard in the history's rows, and the lines with what that tells of oscillators."""
     if not confirmed(lines).any():
         return lines, None
     places_km, points = readings.sites.ecef_km, lines.points
@@ -88,5 +88,5 @@ def heard(
     keys, hearing = np.unique(keys, return_inverse=True)
     *cells, label = np.unravel_index(keys, shape)
     count = np.bincount(hearing, points.count[used]).astype(np.float64)
-    hearings = Hearings(tuple(traces), np.array(cells), label + FLOOR, count, lines.threshold)
+    hearings = Hearings(tuple(traces), np.array(cells), label + FLOOR, count)
     return replace(lines, runs=replace(lines.runs, told=told)), hearings

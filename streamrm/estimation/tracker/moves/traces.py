@@ -69,7 +69,7 @@ def stray_traces(judge: Judge) -> Iterator[list[Source]]:
         return
     for trace in np.argsort(-hearings.stray_prices, kind="stable").tolist():
         owners = _owners(judge, _LINES.owned_share)
-        worth = hearings.stray_prices[trace] > _LINES.stray_prices[0]
+        worth = hearings.stray_prices[trace] > _LINES.seeded_price
         if (
             trace in owners
             or not worth
@@ -98,7 +98,7 @@ def one_for_each_trace(judge: Judge) -> Iterator[list[Source]]:
     strays = [
         trace
         for trace, price in enumerate(hearings.stray_prices)
-        if trace not in owners and price > _LINES.stray_prices[0]
+        if trace not in owners and price > _LINES.seeded_price
     ]
     idle = [each for each in judge.live() if each not in owners.values()]
     newest = max(each.key for each in hearings.traces)
