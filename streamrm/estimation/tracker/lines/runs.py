@@ -85,8 +85,11 @@ def with_lines(lines: Lines | None, kept: Ints, count: int, window: Window, colu
 
 
 def _with_window(lines: Lines, window: Window, columns: Ints) -> Lines:
+    # Where a station sends its lines apart from its powers, a report of power does not deny a line.
+    apart = np.isin(columns, columns[np.isnan(window.rss_dbm)]) & np.isnan(window.frequency_hz)
+    columns, time_s = columns[~apart], window.time_ns[~apart] / NS_PER_S
     now_s, old, room = window.middle_ns / NS_PER_S, lines.runs, len(columns)
-    time_s, value, used = window.time_ns / NS_PER_S, 1e6 * np.log(window.frequency_hz), len(old.key)
+    value, used = 1e6 * np.log(window.frequency_hz[~apart]), len(old.key)
     filters, station = np.pad(old.filters, ((0, room), (0, 0))), np.pad(old.station, (0, room))
     limits = (lines.noise_ppm, _LINES.slope_ppm_s, _LINES.bend_ppm_s2, _LINES.gate_sigmas, _LINES.bridged_ppm)
     run, (excess, weight) = kernel.link(filters, station, used, columns, time_s, value, np.array(limits))

@@ -13,13 +13,14 @@ from streamrm.estimation.tracker.moves.flicker import flickers
 from streamrm.estimation.tracker.moves.reshape import other_patterns
 from streamrm.estimation.tracker.moves.retime import other_times
 from streamrm.estimation.tracker.moves.split import hidden_beams, splits
-from streamrm.estimation.tracker.moves.traces import one_for_each_trace, stray_traces
+from streamrm.estimation.tracker.moves.traces import one_for_each_trace, other_kinds, stray_traces
 
 Move = Callable[[Judge], Iterator[list[Source]]]
 MOVES: tuple[Move, ...] = (
     flickers,
     births,
     stray_traces,
+    other_kinds,
     one_for_each_trace,
     other_patterns,
     second_thoughts,

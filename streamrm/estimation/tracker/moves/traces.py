@@ -1,5 +1,6 @@
 """Gives each trace a source that lives as long as it is heard, and where it is heard."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -31,13 +32,17 @@ def _life_s(judge: Judge, hearings: Hearings, trace: int) -> tuple[float, float]
     return float(edges_s[rows[0], 0]), float(edges_s[rows[-1], 1]) if ended else math.inf
 
 
-def _with_source(judge: Judge, sources: list[Source], trace: int) -> list[Source]:
-    """With one more, for this trace; and with those free to give way that lit its stations."""
+def _with_source(judge: Judge, sources: list[Source], trace: int, like: Source | None = None) -> list[Source]:
+    """With one more, for this trace; and with those free to give way that lit its stations. It takes the
+    place and the life of the source that it is `like`."""
     fit, hearings, setting = judge.fit, judge.problem.hearings, judge.setting
     assert hearings
     verdict, (on_s, off_s) = hearings.traces[trace], _life_s(judge, hearings, trace)
     kind = GroundSource if verdict.ground_price < verdict.beam_price else BeamSource
-    seed = kind.seeded(territory(fit, hearings, trace), setting)
+    patch = territory(fit, hearings, trace)
+    if like and (place_km := like.place_km(patch.at_s)) is not None:
+        patch, on_s, off_s = dataclasses.replace(patch, centre_km=place_km), like.on_s, like.off_s
+    seed = kind.seeded(patch, setting)
     if seed is None or sum(each.off_s == math.inf for each in sources) >= setting.config.max_beams:
         return sources
     seed = replace(judge.keyed(seed), on_s=on_s, off_s=off_s)
@@ -88,6 +93,18 @@ def stray_traces(judge: Judge) -> Iterator[list[Source]]:
         yield _with_source(
             judge, [lives.get(each, each) for each in before.sources if each is not weak], trace
         )
+
+
+def other_kinds(judge: Judge) -> Iterator[list[Source]]:
+    """A transmitter in place of a beam whose trace is steady, and a beam for one whose trace slides."""
+    for key in [each.key for each in judge.live()]:
+        fit = judge.fit
+        index = [each.key for each in fit.sources].index(key)
+        source, trace = fit.sources[index], fit.trace(index)
+        if trace and trace.price(source) > TUNING.transmitter_price and judge.due(f"kind {key}"):
+            assert fit.deal
+            others = [each for each in fit.sources if each is not source]
+            yield _with_source(judge, others, int(fit.deal.groups[index]), source)
 
 
 def one_for_each_trace(judge: Judge) -> Iterator[list[Source]]:
