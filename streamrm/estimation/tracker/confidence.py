@@ -18,10 +18,11 @@ from streamrm.estimation.model.tuning import TUNING
 
 def existence(fit: Fit, index: int) -> float:
     """That a source is there, and has not ended under a later one."""
-    evidence, alive = (
-        support(fit, index),
-        float(expit(fit.sources[index].survival / TUNING.survival_temperature)),
-    )
+    evidence = support(fit, index)
+    if fit.trace(index):  # without the source, that would be left stray
+        assert fit.deal and fit.problem.hearings
+        evidence += float(fit.problem.hearings.stray_prices[fit.deal.groups[index]])
+    alive = float(expit(fit.sources[index].survival / TUNING.survival_temperature))
     return TUNING.most_probability * alive * evidence / (evidence + TUNING.faint_evidence)
 
 
