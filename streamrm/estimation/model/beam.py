@@ -157,8 +157,9 @@ def _polar(matrix: Floats) -> Floats:
 
 
 def typical_scale(setting: Setting, layout: Layout) -> tuple[float, float]:
-    """The middle of the scales that `width_deg` allows, and half their range."""
-    widest, narrowest = -np.log(half_width(layout, np.array(setting.config.width_deg[::-1])))
+    """The middle of the scales that are expected, and half their range."""
+    width_deg = setting.expected.width_deg(setting.config.width_deg)
+    widest, narrowest = -np.log(half_width(layout, np.array(width_deg[::-1])))
     return float(widest + narrowest) / 2, float(narrowest - widest) / 2
 
 

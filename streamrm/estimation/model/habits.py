@@ -1,5 +1,6 @@
 """What a feed has learned of its beams: how many are unlisted, elliptical and so on, and of its antennas."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -28,6 +29,13 @@ class Signs(msgspec.Struct, frozen=True):
 
     traits: dict[str, float] = {}  # the log of the likelihood ratio for having each
     antenna: tuple[float, ...] = ()  # the log likelihood of each of `Tuning.antenna_spreads_db`
+    # Only of a beam that its trace has named. Width and range trade off, so a name from the footprint would
+    # confirm whatever was expected.
+    width_deg: float | None = None
+
+    def of_widths(self) -> Floats:
+        """The log of the width to the powers 0, 1 and 2."""
+        return np.asarray(np.log(self.width_deg) ** np.arange(3)) if self.width_deg else np.zeros(3)
 
     def of_shares(self) -> Floats:
         """(traits, shares): the log likelihood that each share of the feed's beams has each trait."""
@@ -48,6 +56,7 @@ class Habits(msgspec.Struct, frozen=True):
     pattern: str = "airy"
     shares: dict[str, tuple[float, ...]] = {}
     antenna: tuple[float, ...] = ()
+    widths: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def _of_shares(self) -> Floats:
         return np.array([self.shares.get(trait, 0 * _SHARES) for trait in TRAITS])
@@ -56,14 +65,17 @@ class Habits(msgspec.Struct, frozen=True):
         shares = TUNING.habit_memory * self._of_shares() + signs.of_shares()
         antenna = TUNING.habit_memory * np.array(self.antenna or 0.0) + signs.of_antennas()
         by_trait = dict(zip(TRAITS, map(tuple, shares.tolist()), strict=True))
-        return replace(self, shares=by_trait, antenna=tuple(antenna.tolist()))
+        widths = TUNING.habit_memory * np.array(self.widths) + signs.of_widths()
+        return replace(self, shares=by_trait, antenna=tuple(antenna.tolist()), widths=tuple(widths.tolist()))
 
     def expectations(self, recent: Iterable[Signs]) -> "Expectations":
         belief = _LOG_PRIORS + self._of_shares()
         antenna = np.array(self.antenna or 0.0) - TUNING.antenna_prices
+        widths = np.array(self.widths)
         for signs in recent:
+            widths += signs.of_widths()
             belief, antenna = belief + signs.of_shares(), antenna + signs.of_antennas()
-        return Expectations(self.pattern, belief, TUNING.antenna_spreads_db[antenna.argmax()] * DB)
+        return Expectations(self.pattern, belief, TUNING.antenna_spreads_db[antenna.argmax()] * DB, widths)
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,18 @@ class Expectations:
     pattern: str
     belief: Floats  # (traits, shares): log posterior
     antenna_spread: float
+    widths: Floats  # the sum of `Signs.of_widths`
+
+    def width_deg(self, allowed_deg: tuple[float, float]) -> tuple[float, float]:
+        """The part of the allowed range in which the next beam's width is likely to be."""
+        (count, total, squares), weight = self.widths.tolist(), TUNING.lines.allowed_width_weight
+        if count < 1:
+            return allowed_deg
+        least, most = map(math.log, allowed_deg)
+        mean = min(max(total / count, least), most)
+        variance = (weight * (most - least) ** 2 / 12 + squares - total**2 / count) / (weight + count - 1)
+        half = math.sqrt(3 * max(variance, 0) * (1 + 1 / count))  # of an even spread
+        return math.exp(max(mean - half, least)), math.exp(min(mean + half, most))
 
     def shares(self, own: Signs | None = None) -> dict[str, float]:
         """The chance that a beam has each trait. Its `own` signs are left out, or they would count twice."""

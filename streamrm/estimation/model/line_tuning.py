@@ -77,3 +77,6 @@ class LineTuning:
     seeded_price: float = 12.0  # of a stray trace, for a source to be tried for it
     owned_share: float = 0.5  # of a trace's hearings, that a source must win for the trace to be its own
     life_share: float = 0.3  # of the most stations that hear a trace in a row, for it to be on in another
+
+    # What a feed learns of the beams that their traces name.
+    allowed_width_weight: float = 0.7  # beams' worth of trust that widths are spread over all of `width_deg`

@@ -340,5 +340,6 @@ def review(
             likelihood, cost, *_moments(np.exp(cost - costs), means, covariances), widest
         )
         price += more
-    signs = Signs(traits, _antenna_signs(fit, index))
+    heard = _orbits(fit, index) and name.probability > TUNING.plain_probability
+    signs = Signs(traits, _antenna_signs(fit, index), name.width_deg if heard else None)
     return replace(beam, mean=mean, precision=precision, price=price, signs=signs, reviewed=True)
