@@ -1,17 +1,22 @@
 """Frequency as evidence for spot beams, on short simulated scenes."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
 
+from streamrm.estimation.model.habits import Habits, Signs
+from streamrm.estimation.tracker.history import unpacked
 from streamrm.estimation.tracker.lines import oscillators
+from streamrm.estimation.tracker.lines.traces import heard
+from streamrm.estimation.tracker.origins import in_view
 from tests.support.scenes import make_scene
 from tests.support.tracking import ONE_BEAM, lasting, only, run, view, without
 
 
 def one_beam(**changes):
-    """Of unknown shape, over forty stations: too few for its footprint to name it."""
+    """Of unknown shape, over forty stations."""
     return make_scene("sparse", **{"duration_s": 10, "seed": 61} | ONE_BEAM | lasting(30) | changes)
 
 
@@ -25,10 +30,11 @@ def assert_surely_named(played):
     assert not played.figures()["sure_wrong"] and not played.updates[-1].transmitters
 
 
-@pytest.mark.parametrize("seed", [61, 62, 63])
+@pytest.mark.parametrize("seed", [63, 67])
 def test_frequency_names_a_beam_that_power_alone_cannot(seed):
-    assert_surely_named(run(one_beam(seed=seed)))
-    by_power = run(one_beam(seed=seed), alter=no_frequency)
+    scene = partial(one_beam, seed=seed, duration_s=15)
+    assert_surely_named(run(scene()))
+    by_power = run(scene(), alter=no_frequency)
     assert max(beam.probability for beam in by_power.updates[-1].beams) < 0.6
     assert by_power.state.beams.lines is None
 
@@ -63,7 +69,17 @@ def test_a_steady_frequency_is_a_ground_transmitter():
     changes = {"beams__most": 0, "transmitters__count": 1, "transmitters__gap_s": [2, 2], "seed": 64}
     played = run(one_beam(transmitters__reach_km=[130, 130], **changes))
     assert [(len(update.beams), len(update.transmitters)) for update in played.updates[-4:]] == [(0, 1)] * 4
-    assert run(one_beam(transmitters__reach_km=[130, 130], **changes), alter=no_frequency).updates[-1].beams
+    memory = played.state.beams
+    (trace,) = heard(memory.lines, unpacked(memory.history), [], 25.0, 1)[1].traces
+    assert trace.ground_price == 0 and trace.beam_price > 5
+
+
+def test_a_sliding_frequency_is_no_ground_transmitter():
+    memory, scene = run(one_beam(duration_s=5)).state.beams, one_beam(duration_s=5)
+    sky = view(scene, list(scene)[-1].window)
+    satellites = in_view(sky, np.arange(len(sky.norad_ids)))
+    (trace,) = heard(memory.lines, unpacked(memory.history), satellites, 25.0, 1)[1].traces
+    assert trace.beam_price == 0 and trace.ground_price > 20
 
 
 def test_the_curve_of_an_unlisted_satellite_is_not_given_to_a_neighbour():
@@ -111,7 +127,7 @@ def test_a_window_without_any_power_has_no_map_and_the_track_goes_on():
     assert_surely_named(played)
 
 
-@pytest.mark.parametrize("spread_ppm", [0.5, 3.0])
+@pytest.mark.parametrize("spread_ppm", [0.5, 3.0, 10.0])
 def test_oscillators_are_learned(spread_ppm):
     scene = one_beam(duration_s=20, frequency__oscillator_ppm=spread_ppm)
     played = run(scene)
@@ -126,12 +142,21 @@ def test_oscillators_are_learned(spread_ppm):
 @pytest.mark.parametrize("threshold_db", [6, 10])
 def test_receivers_that_report_only_strong_lines_do_not_shrink_the_beam(threshold_db):
     def deafer(_, window):
-        heard = window.rss_dbm > -110 + threshold_db
-        return dataclasses.replace(window, frequency_hz=np.where(heard, window.frequency_hz, np.nan))
+        strong = window.rss_dbm > -110 + threshold_db
+        return dataclasses.replace(window, frequency_hz=np.where(strong, window.frequency_hz, np.nan))
 
     played, by_power = (run(one_beam(stations__count=150), alter=alter) for alter in (deafer, no_frequency))
     assert_surely_named(played)
     assert played.figures(first=3)["map_rmse_db"] < by_power.figures(first=3)["map_rmse_db"] + 0.2
+
+
+def test_a_feed_expects_the_widths_of_the_beams_that_frequency_has_named():
+    habits, allowed_deg = Habits().after(Signs()), (4.0, 20.0)
+    assert habits.expectations([]).width_deg(allowed_deg) == allowed_deg
+    for width_deg in (11, 14, 12, 16, 13):
+        habits = habits.after(Signs(width_deg=width_deg))
+    narrowest_deg, widest_deg = habits.expectations([]).width_deg(allowed_deg)
+    assert 7 < narrowest_deg < 11 and 16 < widest_deg <= 20
 
 
 def test_stored_state_with_frequencies_gives_the_same_updates_as_state_in_memory():

@@ -38,9 +38,10 @@ class LineTuning:
     traces: int = 16  # the most that are told apart
 
     # Oscillators.
-    least_offset_ppm: float = 0.6  # the spread of stations' offsets, until a wider one fits better
-    offset_ratios: tuple[float, ...] = (3.0, 0.7)  # by which that spread is tried, in turn
-    offset_evidence: float = 5.0  # that such a change needs
+    # The spreads of stations' offsets that are tried, from compensated crystals to plain ones.
+    offsets_ppm: tuple[float, ...] = (0.6, 1.5, 4.0, 10.0, 25.0)
+    offset_evidence: float = 4.0  # that a change of spread needs
+    offset_windows: int = 6  # between tries, once the runs are as long
     offset_sigmas: float = 3.0  # beyond which what a run tells of an oscillator is not believed
     drift_ppm_s: float = 5e-4  # the spread of their drifts, as of a compensated crystal that is warming up
     offset_wander_ppm: float = 1e-3  # in a second

@@ -79,6 +79,12 @@ class _Grouping:
             }
         return list(members.values())
 
+    def evidence(self, groups: list[Ints]) -> float:
+        """The log odds of these traces against each run being alone, but for a constant."""
+        misfit = (self._trust * (self._seen**2).sum(axis=1) - 2 * np.log(self._trust)) / 2
+        misfit += _LINES.run_dof * (self._trust - 1 - np.log(self._trust)) / 2 + self._alone
+        return float(sum(self._evidence(*self._equations(own), len(own)) - misfit[own].sum() for own in groups))
+
     def _predicted(self, members: Ints) -> tuple[Floats, Floats]:
         """For every run: its log odds of being of this trace, and its chi-square, by the trace's others."""
         matrix, pull = self._equations(members)
@@ -110,8 +116,8 @@ class _Grouping:
         return [each for j in range(len(groups)) if len(each := np.flatnonzero(best == j))]
 
 
-def regrouped(where: Floats, seen: Floats, noise: Floats, alone: Floats, traces: Ints) -> Ints:
-    """Each run's trace, or -1. The arguments are those of `kernels.lines.cluster`, and its result."""
+def regrouped(where: Floats, seen: Floats, noise: Floats, alone: Floats, traces: Ints) -> tuple[Ints, float]:
+    """Each run's trace or -1, and the evidence. The arguments are those of `kernels.lines.cluster`, and its result."""
     grouping = _Grouping(where, seen, noise, alone)
     groups = [np.flatnonzero(traces == j) for j in range(traces.max() + 1)]
     for _ in range(_LINES.regroupings):
@@ -119,4 +125,4 @@ def regrouped(where: Floats, seen: Floats, noise: Floats, alone: Floats, traces:
     found = np.full(len(traces), -1)
     for j, members in enumerate(groups):
         found[members] = j
-    return found
+    return found, grouping.evidence(groups)

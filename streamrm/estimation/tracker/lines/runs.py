@@ -21,7 +21,7 @@ def _first_lines(count: int, time_s: float) -> Lines:
     return Lines(
         at_s=time_s,
         noise_ppm=_LINES.first_noise_ppm,
-        offset_ppm=_LINES.least_offset_ppm,
+        offset_ppm=_LINES.offsets_ppm[0],
         retired=np.zeros((count, 2, 3)),
         lined=np.zeros(count, bool),
     )

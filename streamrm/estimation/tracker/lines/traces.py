@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from streamrm.arrays import Floats, Ints
-from streamrm.estimation.kernels.lines import cluster
+from streamrm.arrays import Bools, Floats, Ints
+from streamrm.estimation.kernels.lines import LINES, cluster
 from streamrm.estimation.model.beam import Satellite
 from streamrm.estimation.model.hearings import FLOOR, Hearings
 from streamrm.estimation.model.readings import Readings
@@ -21,13 +21,12 @@ _LINES = TUNING.lines
 _LEAST_HALF_S = 1e-3
 
 
-def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints, float]:
-    """Each run's trace or NO_LINE, and the evidence for that."""
+def _gathered(lines: Lines, chosen: Bools, places_km: Floats) -> tuple[Ints, float]:
+    """Each chosen run's trace or NO_LINE, and the evidence for that."""
     runs, (count, middle_s, half_s, value, slope) = lines.runs, summaries(lines)
     belief = lines.retired + oscillators.by_station(runs, runs.key >= 0, len(places_km))
-    mean, covariance = oscillators.moments(
-        oscillators.with_prior(belief[runs.station] - runs.told, offset_ppm)
-    )
+    belief = oscillators.with_prior(belief[runs.station] - runs.told, lines.offset_ppm)
+    mean, covariance = oscillators.moments(belief)
     basis, half_s = np.c_[np.ones(len(count)), middle_s], np.maximum(half_s, _LEAST_HALF_S)
     seen = np.c_[value - (mean * basis).sum(axis=1), (slope - mean[:, 1]) * half_s]
     slack = np.c_[
@@ -42,15 +41,32 @@ def _gathered(lines: Lines, places_km: Floats, offset_ppm: float) -> tuple[Ints,
     where = np.c_[
         places_km[runs.station] / _LINES.range_km, middle_s / _LINES.range_s, half_s / _LINES.range_s
     ]
-    order = np.flatnonzero(confirmed(lines))
+    order = np.flatnonzero(chosen)
     order = order[np.argsort(-count[order], kind="stable")]
     given = where[order], seen[order], noise[order], alone[order], _LINES.swing_ppm
     # The first traces take all that they can, so they are grown once more, side by side.
     first = cluster(*given, np.zeros(0, np.int64), _LINES.traces)
-    found, _, evidence = max(first, cluster(*given, first[1], _LINES.traces), key=lambda each: each[2])
+    found, _, _ = max(first, cluster(*given, first[1], _LINES.traces), key=lambda each: each[2])
     trace = np.full(len(count), NO_LINE)
-    trace[order] = regrouped(*given[:4], found)
+    trace[order], evidence = regrouped(*given[:4], found)
     return trace, evidence
+
+
+def _with_offset_spread(lines: Lines, places_km: Floats) -> Lines:
+    """With the spread of the oscillators under which the stations' longest runs make the best traces. What is
+    known of each is left out: if the spread was too narrow, that came from wrong traces and confirms them."""
+    runs = lines.runs
+    order = np.lexsort((-runs.filters[:, LINES], runs.station))
+    longest = np.zeros(len(order), bool)
+    longest[order] = np.append(True, np.diff(runs.station[order]) > 0)
+    unknown = replace(lines, retired=0 * lines.retired, runs=replace(runs, told=0 * runs.told))
+    evidence = {
+        each: _gathered(replace(unknown, offset_ppm=each), longest & confirmed(lines), places_km)[1]
+        + _LINES.offset_evidence * (each == lines.offset_ppm)
+        for each in _LINES.offsets_ppm
+    }
+    best = max(evidence, key=evidence.__getitem__)
+    return replace(unknown if best > lines.offset_ppm else lines, offset_ppm=best)
 
 
 def heard(
@@ -60,12 +76,9 @@ def heard(
     if not confirmed(lines).any():
         return lines, None
     places_km, points = readings.sites.ecef_km, lines.points
-    of_run, evidence = _gathered(lines, places_km, lines.offset_ppm)
-    ratio = _LINES.offset_ratios[step % len(_LINES.offset_ratios)]
-    if (offset_ppm := max(ratio * lines.offset_ppm, _LINES.least_offset_ppm)) != lines.offset_ppm:
-        other, more = _gathered(lines, places_km, offset_ppm)
-        if more > evidence + _LINES.offset_evidence:
-            lines, of_run = replace(lines, offset_ppm=offset_ppm), other
+    if step % _LINES.offset_windows == 0 or lines.runs.filters[:, LINES].max() <= _LINES.offset_windows:
+        lines = _with_offset_spread(lines, places_km)
+    of_run = _gathered(lines, confirmed(lines), places_km)[0]
 
     of_point, blank = np.append(of_run, NO_LINE)[points.run], points.run == NO_LINE
     used = (points.time_s >= readings.edges_s[0, 0]) & np.where(
