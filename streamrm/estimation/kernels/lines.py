@@ -121,7 +121,7 @@ def _log_density(belief: Floats, noise: Floats) -> float:
     first, both, second = belief[2] + noise[0], belief[3], belief[4] + noise[1]
     determinant = max(first * second - both**2, 1e-300)
     squares = second * belief[0] ** 2 - 2 * both * belief[0] * belief[1] + first * belief[1] ** 2
-    return -(squares / determinant + math.log(determinant)) / 2
+    return -float(squares / determinant + math.log(determinant)) / 2
 
 
 @kernel
@@ -145,7 +145,7 @@ def cluster(
         if new == NO_LINE:
             if found == most:
                 break
-            new = seeds[found] if found < len(seeds) else np.argmin(traces)
+            new = seeds[found] if found < len(seeds) else int(np.argmin(traces))
             starts[found], found = new, found + 1
             for r in range(count):
                 _prior(where[r], where[r], swing, block)

@@ -106,9 +106,8 @@ class Hearings:
         part = Hearings(self.traces, self.cells[:, late], self.trace[late], self.count[late])
         first, pair = part._pairs
         cells = np.array([0 * first, part.cells[1, first]])
-        return dataclasses.replace(
-            part, cells=cells, trace=part.trace[first], count=np.bincount(pair, part.count)
-        )
+        count = np.bincount(pair, part.count).astype(np.float64)
+        return Hearings(self.traces, cells, part.trace[first], count)
 
     def _claims(self, powers_mw: Floats) -> Floats:
         """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""

@@ -91,7 +91,7 @@ class Fit(Estimate):
     def trace(self, index: int) -> Trace | None:
         """The trace that is a source's own."""
         if self.deal and self.problem.hearings and self.deal.won[index] > TUNING.lines.owned_share:
-            return self.problem.hearings.traces[self.deal.groups[index]]
+            return self.problem.hearings.traces[int(self.deal.groups[index])]
         return None
 
     def errors(self, index: int) -> tuple[Floats, Floats]:

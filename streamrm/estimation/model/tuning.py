@@ -181,7 +181,7 @@ class Tuning:
     kriging_neighbours: int = 10  # more hardly change the result
 
     # Frequency.
-    lines: LineTuning = LineTuning()
+    lines: LineTuning = field(default_factory=LineTuning)
 
     # The map's field.
     field_spreads_db: tuple[float, ...] = (0.3, 0.7, 1.5, 3.0, 4.5, 7.0)  # those that are tried

@@ -133,7 +133,9 @@ def _antenna_signs(fit: Fit, index: int) -> tuple[float, ...]:
     variance = variance + (np.array(TUNING.antenna_spreads_db)[:, None] * DB) ** 2
     squares = (TUNING.tail_dof + 1) * np.log1p(values**2 / variance / TUNING.tail_dof)
     cost = (np.log(variance) + squares).sum(axis=1) / 2
-    if fit.trace(index):  # so few stations may then bear a beam that its parameters take up much of the errors
+    if fit.trace(
+        index
+    ):  # so few stations may then bear a beam that its parameters take up much of the errors
         source, (free, _, covariance) = fit.sources[index], fit.posterior(index)
         told = 1 - (covariance * source.precision[free][:, free]).sum(axis=1)
         fitted = told[source.ORDER[free] == 0].sum()

@@ -41,7 +41,7 @@ def _sample(
     information = np.add.reduceat(weight[:, None, None] * basis[:, None] * basis[..., None], starts)
     expected = oscillators.moments(belief[stations])[0]
     value = points.value[rows] - level - (expected[own] * basis).sum(axis=1)
-    doubt = np.linalg.inv(belief[stations, :, :2] + information)
+    doubt = np.asarray(np.linalg.inv(belief[stations, :, :2] + information), np.float64)
     place_km, starts = places_km[station].T.copy(), np.append(starts, len(rows))
     return _Sample(
         kernel.Points(starts, time_s, place_km, value, weight, doubt, _LINES.tail_dof),
@@ -59,7 +59,7 @@ def _candidates(
     gradient, bend = _LINES.steered_ppm_km, _LINES.steered_ppm_km / _LINES.range_s
     kinds, states = [kernel.PLANE] * 2, [(*axes_km[0], 0, 0, 0, 0)] * 2
     unsteady = _LINES.carrier_ppm, _LINES.ground_drift_ppm_s
-    spreads = [(*unsteady, 0, 0, 0, 0), (*unsteady, gradient, gradient, bend, bend)]
+    spreads: list[tuple[float, ...]] = [(*unsteady, 0, 0, 0, 0), (*unsteady, gradient, gradient, bend, bend)]
     for each in satellites:
         new_s, daily_s = _LINES.shift_s
         shift_s = math.hypot(new_s, daily_s * (middle_s - each.epoch_ns / NS_PER_S) / _DAY_S)

@@ -52,5 +52,5 @@ def credible(belief: Floats, offset_ppm: float) -> Floats:
 
 def moments(belief: Floats) -> tuple[Floats, Floats]:
     """The mean (..., 2) and the covariance (..., 2, 2)."""
-    covariance = np.linalg.inv(belief[..., :2])
+    covariance = np.asarray(np.linalg.inv(belief[..., :2]), np.float64)
     return (covariance @ belief[..., 2:])[..., 0], covariance

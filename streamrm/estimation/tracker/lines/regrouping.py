@@ -83,7 +83,9 @@ class _Grouping:
         """The log odds of these traces against each run being alone, but for a constant."""
         misfit = (self._trust * (self._seen**2).sum(axis=1) - 2 * np.log(self._trust)) / 2
         misfit += _LINES.run_dof * (self._trust - 1 - np.log(self._trust)) / 2 + self._alone
-        return float(sum(self._evidence(*self._equations(own), len(own)) - misfit[own].sum() for own in groups))
+        return float(
+            sum(self._evidence(*self._equations(own), len(own)) - misfit[own].sum() for own in groups)
+        )
 
     def _predicted(self, members: Ints) -> tuple[Floats, Floats]:
         """For every run: its log odds of being of this trace, and its chi-square, by the trace's others."""
@@ -117,7 +119,7 @@ class _Grouping:
 
 
 def regrouped(where: Floats, seen: Floats, noise: Floats, alone: Floats, traces: Ints) -> tuple[Ints, float]:
-    """Each run's trace or -1, and the evidence. The arguments are those of `kernels.lines.cluster`, and its result."""
+    """Each run's trace or -1, and the evidence. It takes `kernels.lines.cluster`'s arguments and result."""
     grouping = _Grouping(where, seen, noise, alone)
     groups = [np.flatnonzero(traces == j) for j in range(traces.max() + 1)]
     for _ in range(_LINES.regroupings):

@@ -64,7 +64,7 @@ def _folded(points: Points, now_s: float, window_s: float) -> Points:
     order = np.lexsort(keys)
     new = np.append(True, np.diff(keys[:, order]).any(axis=0))[: len(order)]
     point, weight = np.cumsum(new) - 1, points.count[order]
-    count = np.bincount(point, weight)
+    count = np.bincount(point, weight).astype(np.float64)
     time_s, value = (
         each[order[new]] + np.bincount(point, weight * (each[order] - each[order[new]][point])) / count
         for each in (points.time_s, points.value)
@@ -136,7 +136,7 @@ def summaries(lines: Lines) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     points, size = lines.points, len(lines.runs.key)
     own = points.run != NO_LINE
     run, weight = points.run[own], points.count[own]
-    count = np.bincount(run, weight, size)
+    count = np.bincount(run, weight, size).astype(np.float64)
 
     def mean(values: Floats) -> Floats:
         return np.asarray(np.bincount(run, weight * values, size) / count)

@@ -42,7 +42,7 @@ def _with_source(judge: Judge, sources: list[Source], trace: int, like: Source |
     patch = territory(fit, hearings, trace)
     if like and (place_km := like.place_km(patch.at_s)) is not None:
         patch, on_s, off_s = dataclasses.replace(patch, centre_km=place_km), like.on_s, like.off_s
-    seed = kind.seeded(patch, setting)
+    seed: Source | None = kind.seeded(patch, setting)
     if seed is None or sum(each.off_s == math.inf for each in sources) >= setting.config.max_beams:
         return sources
     seed = replace(judge.keyed(seed), on_s=on_s, off_s=off_s)
