@@ -41,10 +41,11 @@ class PassTuning:
 
     # Who transmits: a Chinese restaurant process over the satellites, with a share passed to their kin.
     novelty: float = 3.0  # passes' worth of belief that the next is from a satellite not yet heard
-    unlisted_share: float = 0.35  # of those, that the catalogue lacks
-    companion_share: float = 0.5  # of the unlisted, that fly in line with a listed one, as after a launch
-    companion_shift_s: float = 60.0  # and how far from it; less by the number of listed ones that fly there
-    alongside_km: float = 3000.0  # within this
+    stray_share: float = 0.28  # of those, that the catalogue lacks and that fly on their own
+    companion_share: float = 0.27  # unlisted ones in line with a listed one, for each, as after a launch
+    lone_companion: float = 0.4  # of that, for a satellite with no listed one alongside
+    companion_shift_s: float = 60.0  # how far a companion is; less by the number alongside
+    alongside_km: float = 3000.0
     kin_share: float = 0.5  # of a heard satellite's credit, that goes to all of its shell
     kin_inclination_deg: float = 1.0  # a shell's orbits agree within both of these
     kin_motion_rev_day: float = 0.15
@@ -112,7 +113,7 @@ class PassTuning:
     tilt_db: float = 1.75  # towards any side
     axis_db: float = 2.5  # a dipole is deaf off its ends
     # Open, behind a skyline, and with strong lobes: each one's share, and factors on gains and on shadows.
-    sites: tuple[tuple[float, float, float], ...] = ((0.35, 1.0, 0.15), (0.5, 1.0, 1.0), (0.15, 3.0, 1.0))
+    sites: tuple[tuple[float, float, float], ...] = ((0.45, 1.0, 0.15), (0.4, 1.0, 1.0), (0.15, 3.0, 1.0))
     null_s: float = 60.0  # the longest flank of a dip that is taken for a null
     skylines_deg: tuple[float, ...] = (
         2.5,

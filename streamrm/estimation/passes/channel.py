@@ -42,12 +42,12 @@ def candidates_among(sets: Sequence[ElementSet], catalogued: int, channel: Chann
     kin = (np.abs(_shell(sets)[:, None] - _shell(regulars)) < 1).all(axis=-1)
     shell_sizes = np.clip(kin.sum(axis=0) / PASSES.view_share, 1, catalogued)
     passes = np.array([(each.passes, each.companion_passes) for each in regulars]).reshape(-1, 2)
-    unlisted = PASSES.novelty * PASSES.unlisted_share
-    new = np.array([PASSES.novelty - unlisted, unlisted * PASSES.companion_share]) / catalogued
+    listed = PASSES.novelty * (1 - PASSES.stray_share) / (1 + PASSES.companion_share * PASSES.lone_companion)
+    new = listed * np.array([1, PASSES.companion_share]) / catalogued
     credit = new + ((1 - PASSES.kin_share) * same + PASSES.kin_share * kin / shell_sizes) @ passes
     # Orbits crowd over some latitudes, and unlisted ones do so with the rest.
     crowding = (len(sets) + PASSES.view_weight) / (catalogued * PASSES.view_share + PASSES.view_weight)
-    stray = (unlisted * (1 - PASSES.companion_share) + channel.stray_passes) * max(crowding, 1.0)
+    stray = (PASSES.novelty * PASSES.stray_share + channel.stray_passes) * max(crowding, 1.0)
     total = (PASSES.novelty + passes.sum() + channel.stray_passes) * PASSES.view_share
     return Candidates(
         sets=sets,

@@ -72,6 +72,13 @@ def _stated_probabilities(weighing: Weighing) -> Floats:
     return np.asarray(PASSES.most_probability * stated)
 
 
+def _credit(weighing: Weighing, row: int, probability: float) -> Credit:
+    """The companion's is kept without its chance, which the next pass applies anew."""
+    accounts, chance = weighing.accounts, weighing.geometry.companion_chance(np.array([row]))[0]
+    companion = weighing.weights @ ((accounts.base == row) & (accounts.satellite == UNLISTED))
+    return Credit(weighing.candidates.sets[row], probability, float(companion / chance))
+
+
 def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequence[Receiver]) -> Track:
     """`heard` are the pass's samples before any thinning."""
     accounts, sets, time_s = weighing.accounts, weighing.candidates.sets, heard["time_s"]
@@ -79,9 +86,6 @@ def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequenc
     satellites, firsts = np.unique(accounts.satellite[best_rows], return_index=True)
     best_row = dict(zip(satellites.tolist(), best_rows[firsts].tolist(), strict=True))
     totals = _stated_probabilities(weighing)
-    companions = np.bincount(
-        accounts.base + 1, weighing.weights * (accounts.satellite == UNLISTED), len(sets) + 1
-    )
     ranked = sorted(
         best_row.keys() - {UNLISTED}, key=lambda row: (-totals[row + 1], -accounts.log_weight[best_row[row]])
     )
@@ -133,9 +137,7 @@ def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequenc
         lines=int(np.isfinite(heard["frequency_hz"]).sum()),
         local=weighing.local > 0.5,
         shown=shown,
-        candidates=tuple(
-            Credit(sets[row], float(totals[row + 1]), float(companions[row + 1])) for row in ranked
-        ),
+        candidates=tuple(_credit(weighing, row, float(totals[row + 1])) for row in ranked),
         lesson=lesson,
         signal_dbm={
             receivers[each].name: dbm

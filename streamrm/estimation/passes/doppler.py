@@ -90,23 +90,12 @@ def _near_listed(
     near, unlisted = rows[:closely], np.full_like(rows[:closely], UNLISTED)
     own, apart = geometry.spreads(near), geometry.companion_spreads(near)
     far = own * [further, 1, 1, 1]
+    companions = candidates.companions[near] + np.log(geometry.companion_chance(near))
     return [
         _Starts(screened, rows, rows, geometry.spreads(rows), candidates.listed[rows] + np.log1p(-moved)),
         _Starts(screened[:closely], near, near, far, candidates.listed[near] + np.log(moved)),
-        _Starts(
-            screened[:closely],
-            unlisted,
-            near,
-            np.hypot(own, apart),
-            candidates.companions[near] + np.log1p(-moved),
-        ),
-        _Starts(
-            screened[:closely],
-            unlisted,
-            near,
-            np.hypot(far, apart),
-            candidates.companions[near] + np.log(moved),
-        ),
+        _Starts(screened[:closely], unlisted, near, np.hypot(own, apart), companions + np.log1p(-moved)),
+        _Starts(screened[:closely], unlisted, near, np.hypot(far, apart), companions + np.log(moved)),
     ]
 
 

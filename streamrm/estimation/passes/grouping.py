@@ -11,6 +11,7 @@ from streamrm.estimation.passes.channel import Candidates
 from streamrm.estimation.passes.doppler import DopplerTerm
 from streamrm.estimation.passes.naming import Evidence, Weighing
 from streamrm.estimation.passes.orbits import Geometry
+from streamrm.estimation.passes.power import nulls_db
 from streamrm.estimation.passes.samples import Records, by_station, in_order
 from streamrm.estimation.passes.state import Receiver
 
@@ -88,11 +89,11 @@ def episodes_among(loud: Records, floor: Records) -> list[Records]:
 def _deepest_valley_s(powers: Records) -> float | None:
     own = by_station(powers)[0]
     time_s, power_dbm = own["time_s"], own["rss_dbm"]
-    depth_db = (
-        np.minimum(np.maximum.accumulate(power_dbm), np.maximum.accumulate(power_dbm[::-1])[::-1]) - power_dbm
-    )
-    depth_db *= (time_s > time_s[0] + PASSES.cut_margin_s) & (time_s < time_s[-1] - PASSES.cut_margin_s)
-    return float(time_s[depth_db.argmax()]) if depth_db.max() > PASSES.valley_db else None
+    rims_dbm = np.minimum(np.maximum.accumulate(power_dbm), np.maximum.accumulate(power_dbm[::-1])[::-1])
+    inside = (time_s > time_s[0] + PASSES.cut_margin_s) & (time_s < time_s[-1] - PASSES.cut_margin_s)
+    row = int(((rims_dbm - power_dbm) * inside).argmax())
+    broad_db = (rims_dbm - power_dbm - nulls_db(own, power_dbm))[row] * inside[row]
+    return float(time_s[row]) if broad_db > PASSES.valley_db else None
 
 
 def _log_giving_way(part: Weighing, climb: int) -> float:

@@ -139,12 +139,10 @@ class Weighing:
         best = rows[np.argsort(-listed.log_weight, kind="stable")[: PASSES.companions[1]]]
         base, shifts = best.repeat(len(_SHIFTS)), np.tile(_SHIFTS, len(best))
         orbits = geometry.listed[base]
-        orbits[:, CLOSEST] += (
-            shifts * np.hypot(geometry.spreads(base), geometry.companion_spreads(base))[:, CLOSEST]
-        )
-        companions = Accounts(
-            0 * base + UNLISTED, base, orbits, base, candidates.companions[base] - np.log(len(_SHIFTS))
-        )
+        spreads = np.hypot(geometry.spreads(base), geometry.companion_spreads(base))
+        orbits[:, CLOSEST] += shifts * spreads[:, CLOSEST]
+        log_prior = candidates.companions[base] + np.log(geometry.companion_chance(base) / len(_SHIFTS))
+        companions = Accounts(np.full_like(base, UNLISTED), base, orbits, base, log_prior)
         orbits, area_sr = geometry.trials(np.array([time_s.argmin(), time_s.argmax()]))
         base = np.full(len(orbits), UNLISTED)
         strays = Accounts(base, base, orbits, base, candidates.unlisted_per_sr + np.log(area_sr))

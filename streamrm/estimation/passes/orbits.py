@@ -149,15 +149,20 @@ class Geometry:
         shift_s = fresh_s + daily_s * age_days + drag_s * air * age_days**2
         return self._spreads(rows, shift_s, PASSES.across_km[0] + PASSES.across_km[1] * age_days)
 
+    def _crowd(self, rows: Ints) -> Ints:
+        """How many listed objects fly alongside each, itself included: many, after a launch."""
+        apart = self._middle_states[rows, None] - self._middle_states
+        parting_km = length(apart[..., 3:]) / self.rate_rad_s(self.listed[rows])[:, None]
+        return np.asarray((np.maximum(length(apart[..., :3]), parting_km) < PASSES.alongside_km).sum(axis=1))
+
     def companion_spreads(self, rows: Ints) -> Floats:
-        """How far an unlisted companion may be from each: less in a crowd, as after a launch."""
-        apart, rate_rad_s = (
-            self._middle_states[rows, None] - self._middle_states,
-            self.rate_rad_s(self.listed[rows]),
-        )
-        apart_km = np.maximum(length(apart[..., :3]), length(apart[..., 3:]) / rate_rad_s[:, None])
-        crowd = (apart_km < PASSES.alongside_km).sum(axis=1)
+        """How far an unlisted companion may be from each."""
+        crowd = self._crowd(rows)
         return self._spreads(rows, PASSES.companion_shift_s / crowd, PASSES.companion_km / crowd)
+
+    def companion_chance(self, rows: Ints) -> Floats:
+        """That each has an unlisted companion, against a satellite in a large crowd."""
+        return 1 - (1 - PASSES.lone_companion) / np.maximum(self._crowd(rows), 1)
 
     def trials(self, samples: Ints) -> tuple[Floats, Floats]:
         """Unlisted orbits that are up at these samples, and the steradians of sky that each stands for."""

@@ -64,6 +64,16 @@ def condensed(samples: Records) -> Records:
     return np.concatenate(parts)
 
 
+def nulls_db(samples: Records, power_db: Floats) -> Floats:
+    """How far each sample lies in a narrow dip: an antenna's null, which says little of the orbit."""
+    ahead_s, station = samples["time_s"] - samples["time_s"][:, None], samples["station"]
+    near = (station[:, None] == station) & (np.abs(ahead_s) <= PASSES.null_s)
+    before, after = (
+        np.where(near & side, power_db, -np.inf).max(axis=1) for side in (ahead_s <= 0, ahead_s >= 0)
+    )
+    return np.asarray(np.minimum(before, after) - power_db)
+
+
 class _Kind(NamedTuple):
     """Of site: open, behind a skyline, or with an antenna that has strong lobes."""
 
@@ -136,15 +146,9 @@ class PowerTerm:
         )
         flank_db = PASSES.skyline_s[0] * np.convolve(np.pad(trend_db_s * follows, 1), [0.5, 0.5], "valid")
         skyline = np.outer(flank_db, flank_db) * np.exp(-self._apart_s / PASSES.skyline_s[1])
-        return np.asarray(after.T @ after + skyline * self._same + np.diag(self._dips_db() ** 2))
-
-    def _dips_db(self) -> Floats:
-        """How far each sample lies in a narrow dip: an antenna's null, which says little of the orbit."""
-        near, earlier = self._same & (self._apart_s <= PASSES.null_s), np.tri(len(self._same), dtype=bool)
-        before, after = (
-            np.where(near & side, self._observed_db, -np.inf).max(axis=1) for side in (earlier, earlier.T)
+        return np.asarray(
+            after.T @ after + skyline * self._same + np.diag(nulls_db(self._samples, self._observed_db) ** 2)
         )
-        return np.asarray(np.minimum(before, after) - self._observed_db)
 
     def _log_fit(self, squares: Floats | float) -> Floats:
         """Gaussian while the misfit is no more than expected, and Student's t beyond: the spreads may be too
