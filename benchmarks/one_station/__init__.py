@@ -1,1 +1,1 @@
-"""Naming passes from one station or a few: simulated cases, and the EMBERS recordings."""
+"""Naming passes from one station or a few: simulated cases, and measured recordings."""

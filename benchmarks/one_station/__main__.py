@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.one_station.cases import CASES, simulate
-from benchmarks.one_station.embers import score_recording
-from benchmarks.one_station.simulated import SURE, Tally
+from benchmarks.one_station.measured import CONTROLS, SURE, score_recording
+from benchmarks.one_station.simulated import Tally
 
 _BANDS = (0.0, 0.1, 0.3, 0.5, 0.7, SURE, 1.0)
 
@@ -25,24 +25,35 @@ def _header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def _print_measured(folders):
-    outcomes = {folder.name: score_recording(folder) for folder in folders}
-    _header("Recording", "Feed", "Label", "Its place", "Its probability", "Best other")
-    for name, outcome in outcomes.items():
-        for each in outcome.passes:
-            other = next((f"{n} at {p:.2f}" for n, p in each.names if n != each.norad_id), "none")
-            _row(
-                name,
-                each.feed,
-                each.norad_id,
-                each.place,
-                f"{dict(each.names).get(each.norad_id, 0):.2f}",
-                other,
-            )
-    print(f"\nMost for any other satellite: {max(each.most_for_another for each in outcomes.values()):.2f}")
-    print(f"Beams on silent feeds: {sum(each.beams_on_silent_feeds for each in outcomes.values())}")
-    blind = max(score_recording(folder, without_labels=True).most_for_another for folder in folders)
-    print(f"Most for any satellite, with the labelled ones taken out of the catalogue: {blind:.2f}")
+def _title(config_path):
+    return config_path.parent.name + config_path.stem.removeprefix("streamrm")
+
+
+def _print_measured(config_paths):
+    _header("Recording", "Objects", "Passes", "Named", "At 0.9", "Wrong at 0.9", "Cost", "Costliest pass")
+    outcomes = []
+    for path in config_paths:
+        outcomes.append(outcome := score_recording(path))
+        costliest = max(each.processor_s / each.length_s for each in outcome.verdicts)
+        _row(
+            _title(path),
+            f"{outcome.objects:,}",
+            len(outcome.listed),
+            outcome.named(),
+            outcome.named(SURE),
+            outcome.sure_wrong,
+            f"1/{1 / outcome.cost:.0f}",
+            f"1/{1 / costliest:.0f}",
+        )
+    print(f"\nBeams on silent feeds: {sum(each.beams_on_silent_feeds for each in outcomes)}")
+    print(f"Failed windows: {sum(each.failed_windows for each in outcomes)}")
+
+
+def _print_controls(config_paths):
+    _header("Recording", "Passes", *(f"Any name at 0.9, {control}" for control in CONTROLS))
+    for path in config_paths:
+        outcomes = [score_recording(path, control) for control in CONTROLS]
+        _row(_title(path), len(outcomes[0].verdicts), *(each.sure_any for each in outcomes))
 
 
 def _print_simulated(names, seeds):
@@ -68,16 +79,23 @@ def _print_simulated(names, seeds):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.one_station", description=__doc__)
-    parser.add_argument("--measured", type=Path, default=Path("../shared/measured"), help="holds embers-*")
+    parser.add_argument(
+        "--measured", type=Path, help="holds a folder for each recording, with its passes.csv"
+    )
+    parser.add_argument("--controls", action="store_true", help="replay them too where every name is wrong")
     parser.add_argument("--recordings", type=int, default=10, help="simulated, for each case; 0 for none")
     parser.add_argument("--first-seed", type=int, default=1000, help="the estimator was tuned on those below")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args()
     with threadpool_limits(1):
-        if folders := sorted(options.measured.glob("embers-*")):
-            _print_measured(folders)
-        else:
-            print(f"No embers-* folder in {options.measured}, so no measured figures.")
+        if options.measured:
+            folders = sorted(each.parent for each in options.measured.glob("*/passes.csv"))
+            paths = [path for folder in folders for path in sorted(folder.glob("streamrm*.toml"), key=_title)]
+            if not paths:
+                parser.error(f"no folder in {options.measured} has a passes.csv and a streamrm.toml")
+            _print_measured(paths)
+            if options.controls:
+                _print_controls(paths)
         if options.recordings:
             _print_simulated(
                 options.cases, range(options.first_seed, options.first_seed + options.recordings)

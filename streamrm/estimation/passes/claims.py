@@ -62,8 +62,8 @@ def _curves(weighing: Weighing, rows: Ints, samples: Records) -> tuple[Curve, ..
 def _stated_probabilities(weighing: Weighing) -> Floats:
     """Of an unlisted satellite, and then of each candidate.
 
-    A short arc of any orbit often fits a listed one for a while, and a pass is judged many times. So a name is
-    sure only as far as it would hold if unknown orbits were much likelier."""
+    A short arc of any orbit often fits a listed one for a while, and a pass is judged many times. So a name
+    is sure only as far as it would hold if unknown orbits were much likelier."""
     accounts, weights = weighing.accounts, weighing.weights
     totals = np.bincount(accounts.satellite + 1, weights, len(weighing.candidates.sets) + 1)
     cautious = totals / (1 + (PASSES.stray_margin - 1) * weights[accounts.base == UNLISTED].sum())

@@ -22,8 +22,8 @@ from streamrm.estimation.passes.samples import (
     trace_of,
 )
 from streamrm.estimation.passes.state import ENDED, LINE, PassMemory, Receiver, Track
+from streamrm.estimation.threads import one_blas_thread
 from streamrm.estimation.tracker import health
-from streamrm.estimation.tracker.step import _libraries
 from streamrm.reports.records import Feed, Window
 from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S
@@ -41,7 +41,7 @@ def track_passes(
     if window.end_ns / NS_PER_S >= memory.reviewed_s + PASSES.review_s:
         traces = _traces(memory, readings, feed)
         memory = _with_floors(_without_ended(memory, readings, floor_rows(traces)), traces)
-        with _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             memory = Review(memory, traces, sky).conclude()
     return memory, _findings(memory, window, readings, sky, cold)
 

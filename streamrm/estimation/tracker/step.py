@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from functools import cache
 from typing import cast
 
 import numpy as np
 from msgspec.structs import replace
-from threadpoolctl import ThreadpoolController
 
 from streamrm.arrays import Ints
 from streamrm.config.feed import FeedConfig
@@ -21,6 +19,7 @@ from streamrm.estimation.model.solver import solve
 from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.snapshot import MIN_STATIONS
+from streamrm.estimation.threads import one_blas_thread
 from streamrm.estimation.tracker import health
 from streamrm.estimation.tracker.claims import claims, with_tracks
 from streamrm.estimation.tracker.history import packed, shortened
@@ -41,8 +40,7 @@ from streamrm.times import NS_PER_S
 def track(
     memory: Memory | None, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False
 ) -> tuple[Memory, Findings]:
-    # One BLAS thread: more would only spin on matrices this small, and could change the last bits.
-    with _libraries().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return _track(_usable(memory, window, feed.config, cold), window, sky, feed)
 
 
@@ -74,11 +72,6 @@ def _learn(judge: Judge, network: Network, habits: Habits) -> None:
     judge.setting = _setting(habits, fit.sources, fit.floor, judge.satellites, config)
     spread = judge.setting.expected.antenna_spread
     judge.review_names(network.problem(fit.problem.readings, spread, config.window_s))
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def settings_of(config: FeedConfig) -> str:
