@@ -252,9 +252,7 @@ def simulate(case, seed):
         orbits = [*orbits, replace(twin, norad_id=9, name="TWIN")]
     orbits += [_random_orbit(100 + index, rng) for index in range(case.objects - len(orbits))]
     config = FeedConfig(
-        bbox=tuple(
-            (np.array([[lon_deg, lat_deg]]) + [[-case.spread_deg], [case.spread_deg]]).ravel().tolist()
-        ),
+        bbox=tuple(each + side * case.spread_deg for side in (-1, 1) for each in (lon_deg, lat_deg)),
         window_s=STEP_S,
         min_elevation_deg=case.min_elevation_deg,
         pattern="wide",
