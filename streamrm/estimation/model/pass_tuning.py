@@ -74,7 +74,7 @@ class PassTuning:
     trial_orbits: int = 16_384  # spread evenly over all that could pass
     kept_orbits: int = 400  # of those that are up at the right times
     fitted_trials: int = 48  # of these, that suit the lines best
-    horizon_deg: tuple[float, float] = (-1.5, 0.6)  # the lowest that is heard, with refraction and masts
+    horizon_deg: tuple[float, float] = (-2.5, 1.0)  # the lowest that is heard, with diffraction and masts
 
     # Frequency, in parts per million. A triple is a Student-t prior's scale and degrees of freedom.
     line_noise_ppm: float = 0.3  # a first guess
@@ -107,6 +107,8 @@ class PassTuning:
     gain_db: float = 6.0
     exponent: tuple[float, float] = (0.6, 0.55)  # of the sine of elevation, for all stations together
     own_exponent: float = 0.35
+    diffraction_db_deg: tuple[float, float] = (4.0, 2.0)  # lost for each degree under the horizon
+    grazing_deg: float = 0.5  # over which that loss sets in
     ground: tuple[float, float] = (0.5, 0.35)  # how fully the ground's reflection shows
     ground_deg: float = 12.0  # under about this elevation
     zenith_db: tuple[float, float] = (0.0, 3.5)  # a whip is deaf overhead, and a patch is best there
@@ -123,7 +125,7 @@ class PassTuning:
     shadow_db: tuple[float, float] = (-1.5, 5.0)  # under each
     skyline_blur: float = 0.22  # of its height
     skyline_deg: float = 3.0  # a typical one
-    skyline_s: tuple[float, float] = (8.0, 100.0)  # by which it moves a steep flank, and over how long
+    skyline_s: tuple[float, float] = (14.0, 30.0)  # by which it moves a steep flank, and over how long
     shaped_stations: int = 6  # that get the gains above; the rest get more ripple instead
     lobes: tuple[float, float] = (1.3, 110.0)  # the spread of slow ripple, and its time in seconds
     fading_db: tuple[float, ...] = (0.4, 1.0, 2.0, 4.0, 7.0)  # those that are tried, of fast ripple

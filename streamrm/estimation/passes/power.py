@@ -1,6 +1,6 @@
 """The power term: how well each orbit accounts for the rise and fall of the signal.
 
-    signal in dB = level − spreading + the antenna's gain + the skyline's shadow + ripple + switching
+    signal in dB = level − spreading + the antenna's gain − the skyline's and horizon's shadows + ripple + switching
 
 All but the spreading is unknown and linear, so it is integrated out in closed form.
 """
@@ -104,6 +104,7 @@ class PowerTerm:
         gains = np.hstack(
             [*((mean, np.sqrt(variance)) for mean, variance in priors), np.array(PASSES.exponent)[:, None]]
         )
+        diffraction = np.array(PASSES.diffraction_db_deg)[:, None]
         shadows = np.tile(PASSES.shadow_db, (2 * len(PASSES.skylines_deg) * len(priors), 1)).T
 
         shared_by = np.where(self._same, 1.0, PASSES.common_ripple)
@@ -123,7 +124,7 @@ class PowerTerm:
                 self._plain + factor**2 * lobes * _smooth(self._apart_s, PASSES.lobes[1])
             )
             whiten = solve_triangular(root, np.eye(len(root)), lower=True).T
-            mean, spread = np.hstack([gains * [[1], [factor]], shadows * shading])
+            mean, spread = np.hstack([gains * [[1], [factor]], diffraction, shadows * shading])
             self._kinds.append(_Kind(np.log(share) - np.log(root.diagonal()).sum(), mean, spread, whiten))
 
     def _unknown_levels(self) -> Floats:
@@ -183,9 +184,11 @@ class PowerTerm:
             looks.climb_per_s[:, None] > 0,
         )
         shadows = np.hstack([shadow * rising, shadow * ~rising])
+        under_deg = PASSES.grazing_deg * np.logaddexp(0, -np.degrees(looks.sine) / PASSES.grazing_deg)
         design = [
             *(shapes * own for own in at_station),
             shapes[:, :1],
+            -under_deg[:, None],
             *(shadows * own for own in at_station),
         ]
         return -2 * np.log(looks.range_km / 1e3) / DB, np.hstack(design)
