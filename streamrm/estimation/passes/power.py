@@ -1,6 +1,6 @@
 """The power term: how well each orbit accounts for the rise and fall of the signal.
 
-    signal in dB = level − spreading + the antenna's gain − the skyline's and horizon's shadows + ripple + switching
+    signal in dB = level − spreading + the antenna's gain − shadows low in the sky + ripple + switching
 
 All but the spreading is unknown and linear, so it is integrated out in closed form.
 """
