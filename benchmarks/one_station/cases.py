@@ -60,6 +60,7 @@ CASES = {
     "array": Case("A fixed array with deep nulls", array=True, peak_snr_db=(25, 45)),
     "switching": Case("A transmitter that switches", switching=True),
     "stations": Case("Four stations, unknown gains", stations=4),
+    "dozen": Case("Twelve stations, unknown gains", stations=12),
     "hundreds": Case("One pass, 700 objects", objects=700),
     "crowded": Case("One pass, 10,000 objects", objects=10_000),
     "missing": Case("The transmitter is not in the catalogue", missing=True),

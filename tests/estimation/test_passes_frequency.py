@@ -155,6 +155,7 @@ _READING = st.tuples(
         max_size=30,
     )
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_any_readings_give_finite_findings_and_no_sure_name(readings):
     recording = followed(CLEAN)[0]
     grounds_m = recording.windows[0].position_ecef_m * [[1], [1], [-1]]

@@ -74,7 +74,8 @@ class Geometry:
         self.middle = middle
         self.middle_s = float(middle["time_s"].min() + middle["time_s"].max()) / 2
         self.after_s: Floats = time_s - self.middle_s
-        centre_m = middle["place_m"].mean(axis=0, keepdims=True)
+        # It leans a hair towards the first station, or antipodal ones would have no centre.
+        centre_m = middle["place_m"].mean(axis=0, keepdims=True) + 1e-9 * middle["place_m"][:1]
         self._frame = _horizon_axes(centre_m, np.array([self.middle_s]))[:, 0]  # all else is in these axes
         self._ground_km = float(length(middle["place_m"]).mean()) / 1e3
         place_km = to_inertial(samples["place_m"] / 1e3, time_s)
