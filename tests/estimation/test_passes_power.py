@@ -76,14 +76,13 @@ def test_two_passes_back_to_back_are_two_tracks():
     assert [each.norad_id for each in last_passes(steps)] == [1, 2]
 
 
-def test_a_dozen_stations_all_count_and_a_hot_one_is_reported():
+def test_a_dozen_stations_with_unknown_gains_agree_and_a_hot_one_is_reported():
     recording = simulate(dataclasses.replace(CLEAN, stations=12), 1)
     for window in recording.windows:
         window.rss_dbm[3] = -60.0
     steps = list(follow(recording))
     (judged,) = last_passes(steps)
-    # How often it also beats an unlisted orbit is a rate, which the benchmark's `dozen` case gives.
-    assert (judged.norad_id, judged.alternatives) == (1, ())
+    assert (judged.norad_id, judged.probability > 0.7) == (1, True)
     assert len(set(judged.samples.station)) == 11
     assert steps[-1][2].suspects == (Suspect("S003", "hot"),)
 

@@ -34,7 +34,8 @@ class PassTuning:
     valley_db: float = 3.0  # a dip this deep may be where one satellite hands over to the next
     cut_price: float = 3.0  # of a second pass following at once
     cut_margin_s: float = 150.0  # the least on each side of such a cut, which is never undone
-    fit_stations: int = 24  # with the next two, these bound the work of one fit
+    fit_stations: int = 24  # with the next three, these bound the work of one fit
+    power_stations: int = 6  # more would leave each too few samples to show its antenna and its horizon
     fit_lines: int = 160
     fit_powers: tuple[int, int] = (32, 120)  # for one station, and for all
     shown_samples: int = 90  # in an update
@@ -126,7 +127,6 @@ class PassTuning:
     skyline_blur: float = 0.22  # of its height
     skyline_deg: float = 3.0  # a typical one
     skyline_s: tuple[float, float] = (14.0, 30.0)  # by which it moves a steep flank, and over how long
-    shaped_stations: int = 6  # that get the gains above; the rest get more ripple instead
     lobes: tuple[float, float] = (1.3, 110.0)  # the spread of slow ripple, and its time in seconds
     fading_db: tuple[float, ...] = (0.4, 1.0, 2.0, 4.0, 7.0)  # those that are tried, of fast ripple
     fading_s: float = 30.0

@@ -36,7 +36,7 @@ def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver])
     weights /= weights.sum()
     if weighing.power:
         means, variances = weighing.power.antennas(weighing.looks(rows), weights)
-        stations = zip(weighing.power.shaped, means.tolist(), variances.tolist(), strict=True)
+        stations = zip(weighing.power.stations, means.tolist(), variances.tolist(), strict=True)
         lesson = replace(lesson, antennas={receivers[s].name: (tuple(m), tuple(v)) for s, m, v in stations})
     if weighing.doppler:
         term, curves = weighing.doppler

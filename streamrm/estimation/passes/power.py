@@ -50,7 +50,7 @@ def _smooth(apart_s: Floats, scale_s: float) -> Floats:
 
 def condensed(samples: Records) -> Records:
     """Those with a power, by station and then time, with neighbours averaged until they are few enough."""
-    stations = by_station(samples[~np.isnan(samples["rss_dbm"])])[: PASSES.fit_stations]
+    stations = by_station(samples[~np.isnan(samples["rss_dbm"])])[: PASSES.power_stations]
     parts = [samples[:0]]
     for own in stations:
         most = min(PASSES.fit_powers[0], PASSES.fit_powers[1] // len(stations), len(own))
@@ -98,8 +98,8 @@ class PowerTerm:
         self._observed_db = self.signal_dbm - self.signal_dbm.mean()
         self._apart_s = np.abs(samples["time_s"][:, None] - samples["time_s"])
         self._same = station[:, None] == station
-        self.shaped: list[int] = list(dict.fromkeys(station.tolist()))[: PASSES.shaped_stations]
-        priors = [antenna_prior(receivers[each]) for each in self.shaped]
+        self.stations: list[int] = list(dict.fromkeys(station.tolist()))
+        priors = [antenna_prior(receivers[each]) for each in self.stations]
         self._antenna_factors = sum(len(mean) for mean, _ in priors)
         gains = np.hstack(
             [*((mean, np.sqrt(variance)) for mean, variance in priors), np.array(PASSES.exponent)[:, None]]
@@ -116,8 +116,7 @@ class PowerTerm:
             PASSES.fading_db, key=lambda db: self._log_density(steady + db**2 * fading + anything)
         )
         self._plain = steady + self.fading_db**2 * fading
-        unshaped = ~np.isin(station, self.shaped)
-        lobes = PASSES.lobes[0] ** 2 * (shared_by + 3 * self._same * unshaped)
+        lobes = PASSES.lobes[0] ** 2 * shared_by
         self._kinds = []
         for share, factor, shading in PASSES.sites:
             root = np.linalg.cholesky(
@@ -176,7 +175,7 @@ class PowerTerm:
         """The spreading (orbits, samples), and the shapes (orbits, factors, samples) that are added to it."""
         shapes, at_station = (
             _antenna_shapes(looks),
-            np.array(self.shaped)[:, None] == self._samples["station"],
+            np.array(self.stations)[:, None] == self._samples["station"],
         )
         skylines = np.sin(np.radians(PASSES.skylines_deg))[:, None]
         shadow, rising = (
@@ -233,7 +232,7 @@ class PowerTerm:
         return np.asarray(model_db + (self.signal_dbm - model_db) @ self._same / self._same.sum(axis=0))
 
     def antennas(self, looks: Looks, weights: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance (shaped stations, shapes) of the antennas' factors, over these orbits."""
+        """The mean and variance (stations, shapes) of the antennas' factors, over these orbits."""
         solutions = self._solve(looks)
         weights = (weights * softmax([each.log_likelihood for each in solutions], axis=0)).ravel()
         factors = np.vstack([each.factors for each in solutions])
@@ -245,4 +244,4 @@ class PowerTerm:
         )
         mean, own = weights @ factors, slice(self._antenna_factors)
         variance = weights @ (variance + (factors - mean) ** 2)
-        return mean[own].reshape(len(self.shaped), -1), variance[own].reshape(len(self.shaped), -1)
+        return mean[own].reshape(len(self.stations), -1), variance[own].reshape(len(self.stations), -1)
