@@ -92,3 +92,9 @@ def test_a_floor_that_no_station_has_seen_is_uncertain_until_the_table_gives_it(
     mended = run(tabulate(scene, lambda name: {"floor_dbm": -110.0}))
     assert not any(update.floor_uncertain for update in mended.updates)
     assert mended.figures()["map_rmse_db"] < 1.0
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_many_small_beams_are_not_taken_for_a_ground_transmitter(seed):
+    updates = run(make_scene("cells", duration_s=3, seed=seed)).updates
+    assert [update.transmitters for update in updates] == [()] * 3

@@ -28,7 +28,7 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
     COLUMN: ClassVar[Ints] = np.arange(4)
     ORDER: ClassVar[Ints] = np.zeros(4, np.int64)
     STRIDE: ClassVar[Floats] = np.array([1.5, 15.0, 15.0, 0.6])
-    BOUNDS: ClassVar[dict[int, tuple[float, float]]] = {EXPONENT: (1.0, 8.0)}
+    BOUNDS: ClassVar[dict[int, tuple[float, float]]] = {EXPONENT: TUNING.exponent_limits}
     OUTLINE: ClassVar[Ints] = np.arange(4)
     SETTLED: ClassVar[Ints] = OUTLINE
     FIELDS: ClassVar[tuple[tuple[float, float], ...]] = TUNING.shadowing

@@ -168,6 +168,7 @@ class Tuning:
     reference_km: float = 30.0  # at which a transmitter's level is fitted, to part it from the exponent
     transmitter_over_floor_db: tuple[float, float] = (12.0, 10.0)  # at that distance
     exponent: tuple[float, float] = (2.9, 0.55)  # free space gives 2, and rough ground 4
+    exponent_limits: tuple[float, float] = (1.7, 8.0)  # any flatter, and it could pass for diffuse power
     core_km: float = 3.0  # its height, and all that stations cannot resolve
     shadowing_db: float = 3.0  # typical of terrain over tens of km
     shadowing: tuple[tuple[float, float], ...] = ((3.0, 35.0), (3.0, 90.0))  # spread in dB and range in km

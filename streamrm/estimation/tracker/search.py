@@ -60,7 +60,15 @@ class Search:
             tried.add(name)
             if (fit := trial()).score < best.score - TUNING.least_gain:
                 best = self._grown(fit)
-        return best
+        return self._or_diffuse(best)
+
+    def _or_diffuse(self, fit: Fit) -> Fit:
+        """Power that no few sources can explain uses up the search, or passes for a shadowed transmitter."""
+        free = [fit.sources[k] for k in fit.free if fit.sources[k].off_s == math.inf]
+        shadowed = any(each.FIELDS and not isinstance(each, DiffuseSource) for each in free)
+        if not free or not (shadowed or self._fits >= TUNING.search_fits):
+            return fit
+        return min(fit, self._regrown(fit, free, DiffuseSource), key=_score)
 
     def _solve(
         self, start: Estimate, sources: Iterable[Source], to_beat: float = math.inf, probe: int | None = None
