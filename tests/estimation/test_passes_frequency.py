@@ -168,3 +168,9 @@ def test_any_readings_give_finite_findings_and_no_sure_name(readings):
     # NaN and infinity would be written as null. A wide beam has no shape.
     assert b"null" not in msgspec.json.encode(beams).replace(b'"shape":null', b"")
     assert not sure_ids(beams)
+
+
+@pytest.mark.parametrize("reports", ["frequency", "packets"])
+def test_a_receiver_that_gives_no_floor_is_not_asked_for_one(reports):
+    _, steps = followed(dataclasses.replace(CLEAN, reports=reports))
+    assert not any(findings.floor_uncertain for _, _, findings in steps)

@@ -159,7 +159,8 @@ def _findings(memory: PassMemory, window: Window, readings: Readings, sky: SkyVi
         residual_db=on_air[0].residual_db if on_air and on_air[0].signal_dbm else None,
         noise_db=noise_db,
         floor_dbm=floor_dbm,
-        floor_uncertain=not floored.any(),
+        # With no floor, all of a line's power counts as signal, so that cannot be too low.
+        floor_uncertain=bool(np.isnan(newest["frequency_hz"]).any() and not floored.any()),
         sound_ecef_m=newest["place_m"] if len(newest) and (accounted or not signal) else None,
     )
 
