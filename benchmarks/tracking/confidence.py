@@ -1,6 +1,6 @@
 """Fits `Tuning.soundness_weights` on simulated scenes, and prints them.
 
-python -m benchmarks.tracking.confidence [--scenes 4] [--first-seed 4] [--catalogue FILE]
+python -m benchmarks.tracking.confidence [--rounds 8] [--first-seed 12] [--catalogue FILE]
 """
 
 import argparse
@@ -17,7 +17,10 @@ from streamrm.estimation.tracker.warmup import load_kernels
 from streamrm.pipeline.replay import replay
 from streamrm.simulation.scoring import pair_beams
 
-_KINDS = ("crowded", "lit", "shaped", "field", "array", "unlisted", "ground")
+_KINDS = (  # those in which names go wrong most come twice
+    *("lit", "unlisted", "crowded", "shaped", "field", "doppler"),
+    *("lit", "sparse", "array", "unlisted", "ground", "sweep"),
+)
 
 
 def _samples(kind, seed, catalogue):
@@ -48,17 +51,18 @@ def _samples(kind, seed, catalogue):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenes", type=int, default=4, help="of each kind")
-    parser.add_argument("--first-seed", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=8, help="through all the kinds")
+    parser.add_argument("--first-seed", type=int, default=12)
     parser.add_argument("--catalogue", type=Path, help="elements for June 2026; left out: a Walker sky")
     options = parser.parse_args()
     load_kernels()
     with ProcessPoolExecutor() as pool:
-        # Kinds draw the same beams from the same seed, so each gets seeds of its own.
+        # Kinds draw the same beams from the same seed, so each gets seeds of its own. The seed also sets the
+        # place, so each round shifts the kinds by one.
+        count = len(_KINDS)
         jobs = [
-            pool.submit(_samples, kind, options.first_seed + row * options.scenes + scene, options.catalogue)
-            for row, kind in enumerate(_KINDS)
-            for scene in range(options.scenes)
+            pool.submit(_samples, _KINDS[(seed + seed // count) % count], seed, options.catalogue)
+            for seed in range(options.first_seed, options.first_seed + options.rounds * count)
         ]
         values, right = zip(*(sample for job in jobs for sample in job.result()), strict=True)
     model = LogisticRegression(C=10, fit_intercept=False, max_iter=1000)

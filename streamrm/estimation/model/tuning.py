@@ -142,11 +142,13 @@ class Tuning:
     least_doubt: float = 1e-6  # of a name, beyond which a lead says no more
     # Log odds that a name is sound, for each of its signs: from `python -m benchmarks.tracking.confidence`.
     soundness_weights: tuple[tuple[str, float], ...] = (
-        ("constant", -2.62),
-        ("lead", 2.16),
-        ("support", 0.16),
-        ("elliptical", -0.34),
-        ("unlisted", -0.1),
+        ("constant", -3.0),
+        ("lead", 1.91),
+        ("support", 0.5),
+        ("company", -1.09),
+        ("doppler", 0.52),
+        ("elliptical", -0.26),
+        ("unlisted", -0.04),
     )
     faint_evidence: float = 5.0  # a source with no more support than this is as likely a mistake as not
     survival_temperature: float = 3.0  # divides the evidence that a covered source lives on

@@ -36,10 +36,13 @@ def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dic
         trait: float(np.clip(beam.signs.traits.get(trait, 0), -most, most)) * (1 - shares[trait])
         for trait in ("elliptical", "unlisted")
     }
+    trace, live = fit.trace(index), sum(each.off_s == math.inf for each in fit.sources)
     return {
         "constant": 1.0,
         "lead": math.log1p(-math.log(doubt)),
         "support": math.log(support(fit, index)),
+        "company": math.log(max(live, 1)),
+        "doppler": float(bool(trace and trace.orbits)),
     } | odd
 
 
