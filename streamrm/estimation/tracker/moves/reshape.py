@@ -1,6 +1,7 @@
 """Tries the live beams with each of the other antenna patterns."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 from msgspec.structs import replace
@@ -25,12 +26,16 @@ def other_patterns(judge: Judge) -> Iterator[list[Source]]:
         setting = dataclasses.replace(setting, expected=dataclasses.replace(setting.expected, pattern=name))
         readings, sources = judge.problem.readings, judge.fit.sources
         plain = all(beam.name and beam.name.probability > TUNING.plain_probability for beam in beams)
-        start = [each for each in sources if each not in beams]
-        if plain:  # their origins are probably right, so they are a better start than none
-            start += [replace(beam.recast(readings, beam.aim, name), name=None) for beam in beams]
-        yield searched(judge, min(beam.on_s for beam in beams), latest_switch_s(judge), start, setting)
-        wait = min(
-            int(judge.lag / TUNING.pattern_evidence),
-            TUNING.pattern_wait if plain else TUNING.odd_pattern_wait,
-        )
-        judge.postpone(move, wait)
+        others = [each for each in sources if each not in beams]
+        recast = [replace(beam.recast(readings, beam.aim, name), name=None) for beam in beams]
+        # Plainly named beams are a better start than none. The way back to the likeliest pattern gets both
+        # starts: a search from none seldom matches a crowd of beams that have long been refined.
+        likeliest = name not in dict(TUNING.pattern_prices)
+        starts = [recast] if plain else [recast, []] if likeliest else [[]]
+        since_s, before, lag = min(beam.on_s for beam in beams), judge.fit, math.inf
+        for start in starts:
+            if judge.fit is before:
+                yield searched(judge, since_s, latest_switch_s(judge), others + start, setting)
+                lag = min(lag, judge.lag)
+        longest = TUNING.pattern_wait if plain else TUNING.odd_pattern_wait
+        judge.postpone(move, min(int(lag / TUNING.pattern_evidence), longest))
