@@ -27,11 +27,13 @@ def other_patterns(judge: Judge) -> Iterator[list[Source]]:
         readings, sources = judge.problem.readings, judge.fit.sources
         plain = all(beam.name and beam.name.probability > TUNING.plain_probability for beam in beams)
         others = [each for each in sources if each not in beams]
-        recast = [replace(beam.recast(readings, beam.aim, name), name=None) for beam in beams]
         # Plainly named beams are a better start than none. The way back to the likeliest pattern gets both
         # starts: a search from none seldom matches a crowd of beams that have long been refined.
-        likeliest = name not in dict(TUNING.pattern_prices)
-        starts = [recast] if plain else [recast, []] if likeliest else [[]]
+        starts: list[list[Source]] = []
+        if plain or name not in dict(TUNING.pattern_prices):
+            starts.append([replace(beam.recast(readings, beam.aim, name), name=None) for beam in beams])
+        if not plain:
+            starts.append([])
         since_s, before, lag = min(beam.on_s for beam in beams), judge.fit, math.inf
         for start in starts:
             if judge.fit is before:
