@@ -14,6 +14,7 @@ from streamrm.config.feed import FeedConfig
 from streamrm.config.inputs import InputConfig
 from streamrm.config.load import FEED_NAME
 from streamrm.errors import InputError
+from streamrm.files.outputs import refuse_overwriting, write_whole
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, enclosing_bbox, measure_density
 from streamrm.reports.outcomes import shown
 from streamrm.reports.records import Feed, Station
@@ -155,15 +156,14 @@ def _site_table(sites: list[Station]) -> str:
 
 
 def _write(files: dict[Path, str], inputs: list[Path | None], *, force: bool) -> None:
+    refuse_overwriting(files, inputs)
     for path in files:
-        if any(each and each.resolve() == path.resolve() for each in inputs):
-            raise InputError(f"{path} is one of the inputs: choose another --out")
         if os.path.lexists(path) and not force:
             raise InputError(f"{path} exists: choose another --out, or replace it with --force")
-    for path, text in files.items():
+    for path, text in reversed(files.items()):  # the configuration last, once what it names is there
         try:
-            path.write_bytes(text.encode())
-        except (OSError, UnicodeError) as error:
+            write_whole(path, text.encode())
+        except UnicodeError as error:
             raise InputError(f"{path}: cannot be written: {error}") from None
 
 

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -11,12 +11,15 @@ import msgspec
 from rich.console import Console
 from rich.progress import Progress
 
+from streamrm.cli.interrupts import stopping_at_once
 from streamrm.cli.replay_summary import Summary
 from streamrm.config.load import load_config
+from streamrm.config.named_files import named_files
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.tracker.warmup import load_kernels
+from streamrm.files.outputs import STANDARD_OUTPUT, refuse_overwriting, replacing
 from streamrm.pipeline.closing import with_last_passes
 from streamrm.pipeline.replay import Submit, replay, windows_of
 from streamrm.pipeline.step import StepResult
@@ -28,7 +31,6 @@ from streamrm.service.orbits import Orbits
 from streamrm.service.workers import open_workers
 from streamrm.terminal import printable
 
-_STANDARD_OUTPUT = Path("-")
 _ROWS_WORTH_WORKERS = 20_000
 
 
@@ -42,24 +44,12 @@ def _warn(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _refuse_overwriting(outputs: Outputs, inputs: list[Path | None]) -> None:
-    taken = {path.resolve() for path in inputs if path}
-    for path in filter(None, outputs):
-        if path.resolve() in taken and not path.is_char_device():
-            raise InputError(
-                f"{path} is an input or another output, and would be overwritten: choose another name"
-            )
-        taken.add(path.resolve())
-
-
 def _create(path: Path | None, stack: ExitStack) -> IO[bytes] | None:
-    if path is None or path == _STANDARD_OUTPUT:
+    if path is None or path == STANDARD_OUTPUT:
         return sys.stdout.buffer if path else None
-    try:
+    with suppress(OSError):  # `replacing` says why the file cannot be made
         path.parent.mkdir(parents=True, exist_ok=True)
-        return stack.enter_context(path.open("wb"))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    return stack.enter_context(replacing(path))
 
 
 def _workers(config: Config, recording: Recording, stack: ExitStack) -> Submit | None:
@@ -85,6 +75,8 @@ def _write(result: StepResult, updates: IO[bytes] | None, events: IO[bytes] | No
         updates.write(encode_update(result.update) + b"\n")
     if events:
         events.writelines(msgspec.json.encode(event) + b"\n" for event in result.events)
+    if sys.stdout.buffer in (updates, events):  # whole lines, also if a signal ends the process
+        sys.stdout.buffer.flush()
 
 
 def _play(
@@ -119,13 +111,11 @@ def run_replay(
     reports: Path, config_path: Path, outputs: Outputs, *, cold: bool, order: Order, plots: Path | None = None
 ) -> None:
     config = load_config(config_path)
-    tables = [path for feed in config.feeds.values() for path in (feed.stations, feed.watch)]
-    sources = [config.directory / source for source in config.orbits.sources]
-    _refuse_overwriting(outputs, [reports, config_path, *tables, *sources])
+    refuse_overwriting(outputs, [reports, *named_files(config, config_path)])
     started_s = time.monotonic()
     try:
-        feeds = load_feeds(config)
-        recording, summary = _play(config, feeds, reports, outputs, cold, order)
+        with stopping_at_once():
+            recording, summary = _play(config, load_feeds(config), reports, outputs, cold, order)
     except BrokenPipeError:
         raise  # as in `| head`: the command line's framework exits quietly
     except OSError as error:
@@ -136,6 +126,6 @@ def run_replay(
             summary.draw_passes(plots)
     finally:  # a folder that cannot be written must not cost the answer
         lines = summary.lines(recording.row_count, elapsed_s)
-        print(*lines, sep="\n", file=sys.stderr if _STANDARD_OUTPUT in outputs else sys.stdout)
+        print(*lines, sep="\n", file=sys.stderr if STANDARD_OUTPUT in outputs else sys.stdout)
     if recording.cut_short:
         raise InputError(f"{recording.cut_short}; the rows before that have been replayed")
