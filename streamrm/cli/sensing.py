@@ -22,7 +22,7 @@ from streamrm.reports.messages import report_fields
 from streamrm.reports.outcomes import Unusable, shown
 from streamrm.reports.records import Report
 from streamrm.reports.spectra import Spectrum, strongest_line_hz
-from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, read_band
+from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, centred, read_band
 from streamrm.reports.values import read_name
 from streamrm.service.bridge import Bridge
 from streamrm.service.embedded import locate_servers
@@ -37,7 +37,7 @@ class Source(NamedTuple):
     feeds: list[str]
     station: str
     bands: list[str]  # one a feed
-    tool: str
+    tool: str | None  # None: told from the rows
     offset_db: float
     interval_s: float
     time_zone: str | None
@@ -63,7 +63,9 @@ def _check(source: Source) -> None:
     except (Unusable, ValueError) as error:
         raise InputError(str(error)) from None
     if sys.stdin.isatty():
-        raise InputError(f"pipe the scanner's output in: {source.tool} ... | streamrm sensor ...")
+        raise InputError(
+            f"pipe the scanner's output in: {source.tool or 'rtl_power'} ... | streamrm sensor ..."
+        )
 
 
 def sensor_reports(source: Source) -> Iterator[Report]:
@@ -73,7 +75,7 @@ def sensor_reports(source: Source) -> Iterator[Report]:
     reader = SweepReader(bands, source.tool, zone, _warn)
     # Not sys.stdin itself: a thread that still waits on its lock would abort the interpreter's exit.
     stdin: io.BufferedReader = io.BufferedReader(io.FileIO(sys.stdin.fileno(), closefd=False))
-    readings = reader.read(stream_lines(stdin, "standard input", sys.maxsize))
+    readings = centred(reader.read(stream_lines(stdin, "standard input", sys.maxsize)), _warn)
     return _reports(averaged(readings, round(source.interval_s * NS_PER_S)), source, bands)
 
 

@@ -41,6 +41,12 @@ class CutShort(InputError):
     """The file's end is missing. What came before it is sound."""
 
 
+class Unended(str):
+    """A last line with no line end. Editors save such lines, but so does a copy that was cut short."""
+
+    __slots__ = ()
+
+
 def _marked_encoding(head: bytes, source: str) -> str | None:
     """The encoding that the first bytes prove, if any."""
     for magic, what in _NOT_TEXT.items():
@@ -118,7 +124,9 @@ def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
 
 def split_lines(text: str) -> list[str]:
     """Unlike `str.splitlines`, only at line ends."""
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines[-1] = Unended(lines[-1])
+    return lines
 
 
 def stream_lines(
@@ -137,7 +145,7 @@ def stream_lines(
         for line in lines:
             yield line if line.isascii() else _mend(line, encoding)
     if rest:
-        yield _mend(rest, encoding)
+        yield Unended(_mend(rest, encoding))
 
 
 def _texts(chunks: Iterator[bytes], source: str) -> Iterator[str]:

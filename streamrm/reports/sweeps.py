@@ -1,31 +1,26 @@
-"""The output of rtl_power, hackrf_sweep and soapy_power, as readings of bands.
-
-A row is one hop of a sweep: date, time, lowest Hz, highest Hz, Hz a bin, samples, then each bin's level.
-"""
+"""A spectrum scanner's sweeps, as readings of bands."""
 
 import math
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
-from functools import cached_property
+from datetime import tzinfo
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrm.arrays import Floats
 from streamrm.errors import InputError
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.outcomes import shown
+from streamrm.reports.scanners import NO_ROWS, RTL_POWER, SOAPY_POWER, Hop, HopReader
 from streamrm.reports.spectra import Spectrum
-from streamrm.times import to_ns
+from streamrm.times import NS_PER_S
 
 _FREQUENCY = re.compile(r"(\d+\.?\d*(?:e\d)?) ?([kmg]?)(?:hz)?", re.IGNORECASE | re.ASCII)
-_MAX_BAD_ROWS_AT_START = 200
 _MAX_SHORT_SWEEPS_AT_START = 3
 _MAX_HOPS = 100_000
-_MAX_LEVEL_DB = 1000.0
-_NO_ROWS = "the input has no rows of a sweep: pipe in the CSV that the tool prints"
+_PERIODS_KEPT = 5  # their median passes over a pause
+_LONG_PERIOD_NS = 60 * NS_PER_S  # as often a timer's as an integration's
 
 
 class Band(NamedTuple):
@@ -41,35 +36,7 @@ class Reading(NamedTuple):
     time_ns: int
     power: float  # linear, in the tool's own unit
     spectrum: Spectrum  # of the whole hops that the band lies in
-
-
-@dataclass
-class _Hop:
-    time_ns: int
-    low_hz: float
-    high_hz: float
-    bin_hz: float
-    first_hz: float  # the first bin's centre
-    levels_db: list[str]
-    scale: float  # from a level to a bin's power
-
-    @cached_property
-    def power(self) -> Floats:
-        """NaN where a level is no number."""
-        return np.array([self.scale * _linear(level_db) for level_db in self.levels_db])
-
-    def power_within(self, from_hz: float, to_hz: float) -> float:
-        """A bin at an edge counts by its share inside."""
-        first, last = (max(edge_hz - self.low_hz, 0.0) / self.bin_hz for edge_hz in (from_hz, to_hz))
-        bins = np.arange(int(first), min(math.ceil(last), len(self.power)))
-        return float(self.power[bins] @ np.maximum(np.minimum(last, bins + 1) - np.maximum(first, bins), 0))
-
-
-def _linear(level_db: str) -> float:
-    try:
-        return math.pow(10, float(level_db) / 10) if float(level_db) < _MAX_LEVEL_DB else math.nan
-    except ValueError:
-        return math.nan
+    integrated: float = 0.0  # the share of a sweep's period that it lasted, if `time_ns` is its end
 
 
 def read_band(text: str) -> Band:
@@ -85,7 +52,7 @@ def read_band(text: str) -> Band:
     return Band(*edges_hz)
 
 
-def _spectrum(hops: list[_Hop]) -> Spectrum:
+def _spectrum(hops: list[Hop]) -> Spectrum:
     """Where hops overlap, the lower one serves. A level that is no number takes its neighbours'."""
     centres_hz = np.concatenate([hop.first_hz + hop.bin_hz * np.arange(len(hop.power)) for hop in hops])
     power = np.concatenate([hop.power for hop in hops])
@@ -102,18 +69,21 @@ class _Channel:
 
     def __init__(self, band: Band, warn: Callable[[str], None]) -> None:
         self._band, self._warn = band, warn
-        self._hops: dict[float, _Hop] = {}
+        self._hops: dict[float, Hop] = {}
         self._seen_hz: set[float] = set()
         self._done = False
-        self._short_sweeps = self.readings = 0
+        self._short_sweeps = self._damaged_sweeps = self.readings = 0
+        self._sweep_hops = 1
+        self._has_bridged = False
 
-    def add(self, hop: _Hop, line: int, swept: Band) -> Reading | None:
+    def add(self, hop: Hop, line: int, swept: Band) -> Reading | None:
         """`swept` is what the rows before this one have covered."""
         # The lowest hop starts a sweep, which matters when the input began in the middle of one.
         restarts = hop.low_hz <= swept.low_hz and any(h.time_ns < hop.time_ns for h in self._hops.values())
         if restarts or hop.low_hz in self._seen_hz or len(self._seen_hz) > _MAX_HOPS:
             if not self._done:
                 self._note_short_sweep(line, swept)
+            self._sweep_hops = len(self._seen_hz)
             self._hops, self._seen_hz, self._done = {}, set(), False
         self._seen_hz.add(hop.low_hz)
         if self._done or hop.low_hz >= self._band.high_hz or hop.high_hz <= self._band.low_hz:
@@ -124,9 +94,11 @@ class _Channel:
         return self._sum(hops, line) if self._done else None
 
     def nothing_read(self, swept: Band) -> InputError:
+        if self._damaged_sweeps:
+            return InputError(f"no sweep has numbers for its levels in the band, {self._band}")
         if swept.high_hz:
             return InputError(f"no sweep covers the band, {self._band}: the rows run from {swept}")
-        return InputError(_NO_ROWS)
+        return InputError(NO_ROWS)
 
     def _note_short_sweep(self, line: int, swept: Band) -> None:
         self._short_sweeps += 1
@@ -135,7 +107,7 @@ class _Channel:
         elif self._short_sweeps >= _MAX_SHORT_SWEEPS_AT_START:
             raise self.nothing_read(swept)
 
-    def _is_covered(self, hops: list[_Hop]) -> bool:
+    def _is_covered(self, hops: list[Hop]) -> bool:
         reached_hz = self._band.low_hz
         for hop in hops:
             slack_hz = min(2 * hop.bin_hz, 0.1 * (hop.high_hz - hop.low_hz))
@@ -146,84 +118,76 @@ class _Channel:
                 return True
         return False
 
-    def _sum(self, hops: list[_Hop], line: int) -> Reading | None:
+    def _sum(self, hops: list[Hop], line: int) -> Reading | None:
         """Where hops overlap, each frequency counts once."""
-        power, from_hz = 0.0, self._band.low_hz
+        power, bridged_hz, from_hz = 0.0, 0.0, self._band.low_hz
         for hop in hops:
-            power += hop.power_within(from_hz, min(hop.high_hz, self._band.high_hz))
-            from_hz = max(from_hz, hop.high_hz)
-        if not 0 < power < math.inf:
-            self._warn(
-                f"line {line}: the sweep has a level in {self._band} that is no number, and is left out"
-            )
+            more, more_hz = hop.within(from_hz, min(hop.high_hz, self._band.high_hz))
+            power, bridged_hz, from_hz = power + more, bridged_hz + more_hz, max(from_hz, hop.high_hz)
+        fault = f"line {line}: the sweep has a level in {self._band} that is no number"
+        if not 0 < power < math.inf or 2 * bridged_hz > self._band.high_hz - self._band.low_hz:
+            self._damaged_sweeps += 1
+            self._warn(f"{fault}, and is left out")
             return None
+        if bridged_hz and not self._has_bridged:
+            self._has_bridged = True
+            self._warn(f"{fault}: here and from now on, such a lone bin takes its neighbours' power")
         self.readings += 1
-        return Reading(self._band, sum(hop.time_ns for hop in hops) // len(hops), power, _spectrum(hops))
+        time_ns = sum(hop.time_ns for hop in hops) // len(hops)
+        # rtl_power goes round all its hops until the time is up. soapy_power dwells on each once.
+        integrated = {RTL_POWER: 1.0, SOAPY_POWER: 1 / self._sweep_hops}.get(hops[0].tool, 0.0)
+        return Reading(self._band, time_ns, power, _spectrum(hops), integrated)
 
 
 class SweepReader:
-    """`zone` is that of the rows' times; None is this machine's."""
+    """`tool` and `zone` are as for `HopReader`."""
 
     def __init__(
-        self, bands: Sequence[Band], tool: str, zone: tzinfo | None, warn: Callable[[str], None]
+        self, bands: Sequence[Band], tool: str | None, zone: tzinfo | None, warn: Callable[[str], None]
     ) -> None:
         self._channels = [_Channel(band, warn) for band in dict.fromkeys(bands)]
-        self._tool, self._warn = tool, warn
-        self._zone = zone or (UTC if tool == "soapy_power" else None)
-        self._last_ns: int | None = None
+        self._hops = HopReader(tool, zone, warn)
         self._swept = Band(math.inf, 0.0)
-        self._bad_rows = 0
 
     def read(self, lines: Iterable[str]) -> Iterator[Reading]:
         """One reading a sweep and band, as soon as its hops cover the band, in whatever order they come."""
-        for number, hop in self._hops(lines):
+        for number, hop in self._hops.read(lines):
             yield from filter(None, (channel.add(hop, number, self._swept) for channel in self._channels))
             self._swept = Band(min(self._swept.low_hz, hop.low_hz), max(self._swept.high_hz, hop.high_hz))
         for channel in self._channels:
             if not channel.readings:
                 raise channel.nothing_read(self._swept)
 
-    def _hops(self, lines: Iterable[str]) -> Iterator[tuple[int, _Hop]]:
-        for number, line in enumerate(lines, 1):
-            try:
-                if line.strip() and not line.startswith("#"):
-                    yield number, self._read_hop(line)
-            except Unusable as error:
-                self._warn(f"line {number}: skipped: {error}")
-                self._bad_rows += 1
-                if self._bad_rows >= _MAX_BAD_ROWS_AT_START and not self._swept.high_hz:
-                    raise InputError(_NO_ROWS) from None
 
-    def _read_hop(self, line: str) -> _Hop:
-        try:
-            date, time, low, high, step, _, *levels = line.rstrip(", \r\n").split(",")
-            low_hz, high_hz, bin_hz = float(low), float(high), float(step)
-            # rtl_power prints its last bin twice, and rounds its edges to whole bins.
-            bins = round((high_hz - low_hz) / bin_hz)
-            if not (low_hz >= 0 and bin_hz > 0 and 1 <= bins <= len(levels) + (bins > 100)):
-                raise ValueError
-            time_ns = self._read_time_ns(f"{date.strip()} {time.strip()}")
-            first_hz = self._first_centre_hz(low_hz, high_hz, bin_hz, len(levels))
-            scale = bin_hz if self._tool == "soapy_power" else 1.0  # it alone prints a density
-            return _Hop(time_ns, low_hz, high_hz, bin_hz, first_hz, levels[:bins], scale)
-        except (ValueError, ArithmeticError, OSError):
-            raise Unusable(f"{shown(line)} is no whole row of a sweep") from None
+def centred(readings: Iterable[Reading], warn: Callable[[str], None]) -> Iterator[Reading]:
+    """Moves a time that marks an integration's end to its middle.
 
-    def _first_centre_hz(self, low_hz: float, high_hz: float, bin_hz: float, levels: int) -> float:
-        if self._tool == "hackrf_sweep":
-            return low_hz + bin_hz / 2
-        if self._tool == "soapy_power" or high_hz - low_hz < 1.5 * bin_hz:
-            return low_hz
-        # rtl_power's middle level is at its tuning, also where cropping has moved the edges.
-        return (low_hz + high_hz) / 2 - levels // 2 * bin_hz
-
-    def _read_time_ns(self, text: str) -> int:
-        """In the hour that autumn repeats, a local time means the one nearer the row before, or the clock."""
-        moment = datetime.fromisoformat(text).replace(tzinfo=self._zone)
-        near_ns = self._last_ns or to_ns(datetime.now(UTC))
-        options_ns = (to_ns(moment.replace(fold=fold).astimezone(UTC)) for fold in (0, 1))
-        self._last_ns = min(options_ns, key=lambda time_ns: abs(time_ns - near_ns))
-        return self._last_ns
+    The rows do not say how long it was, but the time between sweeps does. So the first waits for the second,
+    and a sweep that stays alone keeps its time.
+    """
+    last: dict[Band, Reading] = {}
+    periods_ns: dict[Band, deque[int]] = {}
+    warned = False
+    for reading in readings:
+        if not reading.integrated:
+            yield reading
+            continue
+        before, last[reading.band] = last.get(reading.band), reading
+        if before is None:
+            continue
+        recent_ns = periods_ns.setdefault(reading.band, deque(maxlen=_PERIODS_KEPT))
+        ready = [reading] if recent_ns else [before, reading]
+        recent_ns.append(max(reading.time_ns - before.time_ns, 0))
+        period_ns = median_low(recent_ns)
+        lag_ns = round(period_ns * reading.integrated / 2000) * 1000
+        if period_ns >= _LONG_PERIOD_NS and not warned:
+            warned = True
+            warn(
+                f"sweeps are {period_ns / NS_PER_S:g} s apart and bear the time of their end, so times are "
+                f"moved back by {lag_ns / NS_PER_S:g} s: that is wrong if the scanner rests between sweeps"
+            )
+        yield from (each._replace(time_ns=each.time_ns - lag_ns) for each in ready)
+    yield from (reading for band, reading in last.items() if band not in periods_ns)
 
 
 class _Average:

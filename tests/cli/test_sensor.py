@@ -85,7 +85,7 @@ async def test_it_publishes_a_band_and_buffers_through_an_outage(broker):
         cable.cut()
         if sensor.returncode is None:
             sensor.kill()
-    assert before + after == [report("A", second) for second in range(40)]
+    assert before + after == [report("A", second - 0.5) for second in range(40)]
 
 
 async def test_one_sweep_serves_several_feeds_each_with_its_own_line(broker):
