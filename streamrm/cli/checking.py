@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
@@ -16,9 +16,9 @@ from streamrm.config.root import Config
 from streamrm.config.section import Section
 from streamrm.errors import InputError
 from streamrm.estimation.model.patterns import WIDE
-from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, is_inside, measure_density
+from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, measure_density
 from streamrm.reports.outcomes import shown
-from streamrm.reports.records import Feed, Station, WatchPoint
+from streamrm.reports.records import Feed
 from streamrm.reports.survey import Survey, survey_reports
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import tls_context
@@ -41,7 +41,8 @@ _RANGE_OVER_HEIGHT = 1.4  # at an elevation of about 43°
 
 def run_check(path: Path, at: str | None, reports: Path | None) -> None:
     config = load_config(path)
-    feeds = load_feeds(config)
+    doubts: list[str] = []
+    feeds = load_feeds(config, doubts.append)
     survey = survey_reports(reports, feeds) if reports else None
     time_ns = (
         _read_moment(at) if at else (survey.typical_ns if survey else time.time_ns()) // NS_PER_S * NS_PER_S
@@ -53,6 +54,8 @@ def run_check(path: Path, at: str | None, reports: Path | None) -> None:
     if not catalogue.health(time_ns).usable:
         time_ns = int(np.median([each.epoch_ns for each in catalogue.sets])) // NS_PER_S * NS_PER_S
     sections |= {f"Feed {name}": list(_feed_lines(feed, catalogue, time_ns)) for name, feed in feeds.items()}
+    if doubts:
+        sections["Tables"] = [_WARNING + doubt for doubt in doubts]
     if survey:
         sections["Reports"] = list(_report_lines(survey, feeds))
     for title, lines in sections.items():
@@ -142,8 +145,6 @@ def _without_unset(hook: HookConfig) -> HookConfig:
 def _feed_lines(feed: Feed, catalogue: Catalogue, time_ns: int) -> Iterator[str]:
     config = feed.config
     yield f"{_count(len(feed.stations), 'station')}, {_count(len(feed.watch), 'watch point')}"
-    yield from _outside_lines(feed.stations.values(), "station", feed, 0.5)
-    yield from _outside_lines(feed.watch, "watch point", feed, 0.0)
     moments_ns = range(time_ns, time_ns + _SAMPLES * _SAMPLE_STEP_NS, _SAMPLE_STEP_NS)
     views = [catalogue.view(moment_ns, config.bbox, config.min_elevation_deg) for moment_ns in moments_ns]
     counts = [len(view.norad_ids) for view in views]
@@ -164,17 +165,6 @@ def _passes_within_a_day(feed: Feed, catalogue: Catalogue, time_ns: int) -> bool
     moments_ns = range(time_ns, time_ns + _DAY_S * NS_PER_S, _PASS_STEP_NS)
     views = (catalogue.view(each, feed.config.bbox, feed.config.min_elevation_deg) for each in moments_ns)
     return len(catalogue) <= SHORT_LIST and any(len(view.norad_ids) for view in views)
-
-
-def _outside_lines(
-    places: Collection[Station | WatchPoint], noun: str, feed: Feed, most: float
-) -> Iterator[str]:
-    outside = [place for place in places if not is_inside(place, feed.config.bbox)]
-    if len(outside) > most * len(places):
-        yield (
-            f"{_WARNING}{_count(len(outside), noun)} outside bbox, such as {shown(outside[0].name)}: bbox is "
-            "[west, south, east, north]; are latitude and longitude swapped?"
-        )
 
 
 def _range_km(views: list[SkyView]) -> float:

@@ -17,6 +17,7 @@ from streamrm.errors import InputError
 from streamrm.files.outputs import refuse_overwriting, write_whole
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, enclosing_bbox, measure_density
 from streamrm.reports.outcomes import shown
+from streamrm.reports.placement import outlier_warnings, outlying
 from streamrm.reports.records import Feed, Station
 from streamrm.reports.survey import FeedSurvey, survey_reports
 from streamrm.reports.tables import is_strf_sites, read_stations, read_watch
@@ -208,13 +209,17 @@ def write_config(out: Path, choices: Choices, *, force: bool) -> str:
             notes.append(
                 f"The feed has all {len(table):,} sites: --reports FILE.dat keeps those that were heard."
             )
-    beams = None if heard and not heard.survey.powers else _beam_method(stations)
+    far = outlying(stations)
+    near = [station for station in stations if station.name not in far]
+    beams = None if heard and not heard.survey.powers else _beam_method(near)
+    notes += [f"Warning: {warning}" for warning in outlier_warnings(stations)]
+    notes += ["The box is drawn around the other stations."] * bool(far and beams)
     include = read_list(choices.satellites)
     choices = choices._replace(
         sources=choices.sources or [default_source(wide=not beams, listed=bool(include))]
     )
     notes += judge_list(choices.sources, include, wide=not beams)
-    bbox = enclosing_bbox(stations, _MARGIN_DEG if beams else _WIDE_MARGIN_DEG)
+    bbox = enclosing_bbox(near, _MARGIN_DEG) if beams else enclosing_bbox(stations, _WIDE_MARGIN_DEG)
     text = _text(out, choices, include, bbox, beams or _PASSES, is_tinygs=bool(heard and heard.is_tinygs))
     _write({out: text} | files, inputs, force=force)
     task = "maps beams" if beams else "names satellites from their passes"

@@ -115,7 +115,7 @@ def run_replay(
     started_s = time.monotonic()
     try:
         with stopping_at_once():
-            recording, summary = _play(config, load_feeds(config), reports, outputs, cold, order)
+            recording, summary = _play(config, load_feeds(config, _warn), reports, outputs, cold, order)
     except BrokenPipeError:
         raise  # as in `| head`: the command line's framework exits quietly
     except OSError as error:

@@ -75,7 +75,7 @@ def sensor_reports(source: Source) -> Iterator[Report]:
     reader = SweepReader(bands, source.tool, zone, _warn)
     # Not sys.stdin itself: a thread that still waits on its lock would abort the interpreter's exit.
     stdin: io.BufferedReader = io.BufferedReader(io.FileIO(sys.stdin.fileno(), closefd=False))
-    readings = centred(reader.read(stream_lines(stdin, "standard input", sys.maxsize)), _warn)
+    readings = centred(reader.read(stream_lines(stdin, "standard input", sys.maxsize, mark_end=True)), _warn)
     return _reports(averaged(readings, round(source.interval_s * NS_PER_S)), source, bands)
 
 

@@ -1,11 +1,13 @@
 """Writing a command's files: never over an input, and never in part."""
 
+import errno
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from stat import S_IWUSR
 from typing import IO
 
 from streamrm.errors import InputError
@@ -67,7 +69,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     _drafts.add(draft)
     try:
         with _naming(path):
-            if not direct and target.exists():
+            if not direct and target.exists() and (target.is_dir() or not target.stat().st_mode & S_IWUSR):
                 target.open("ab").close()  # a rename would pass over a folder's or a read-only file's refusal
             file = path.open("ab") if direct else draft.open("xb")
             with suppress(OSError):
@@ -78,12 +80,21 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 file.flush()
                 if not direct:
                     os.fsync(file.fileno())
-                    draft.replace(target)
+                    _move(draft, target)
         finally:
             with suppress(OSError):  # it would flush again, and hide the first error
                 file.close()
     finally:
         _discard(draft)
+
+
+def _move(draft: Path, target: Path) -> None:
+    try:
+        draft.replace(target)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        shutil.copyfile(draft, target)  # a file that is mounted into a container cannot be renamed over
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -4,19 +4,35 @@ import csv
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 
 from streamrm.errors import InputError
+from streamrm.files.cuts import ROWS_COMPARED, looks_cut
+from streamrm.files.text import Unended
 from streamrm.limits import MAX_COLUMNS, MAX_LINE_CHARS
 
 _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 200
 _MAX_CELL_LINES = 20
+_COMMENT_MARKS = ("#", "##", "%", "//", "!")
+_STARTS_A_NUMBER = re.compile(r"[-+−.]?\d")
+
+Row = tuple[int, list[str] | str]  # a line's number, and its cells or what is wrong with it
+
+
+class Cut(list[str]):
+    """The cells of a last row that seems to have lost its end."""
+
+    DOUBT = "has no line end, and looks cut short: if it is whole, add one"
 
 
 def column_key(name: str) -> str:
     """What stays of a column's name when case, spaces and punctuation do not count."""
     return re.sub(r"[\W_]+", "", name).casefold()
+
+
+_wanted_key = lru_cache(maxsize=4096)(column_key)  # the same names are looked for in every line of a title
 
 
 def _split(line: str, separator: str) -> list[str] | None:
@@ -31,29 +47,41 @@ def _split(line: str, separator: str) -> list[str] | None:
     return None
 
 
+def _names(line: str, separator: str) -> list[str]:
+    """Between spaces, a unit in brackets belongs to the name before it."""
+    return _split(re.sub(r"(?<=\w) +(?=[(\[])", "", line) if separator == " " else line, separator) or []
+
+
 class Header:
     def __init__(self, names: Sequence[str], source: str) -> None:
         self.names = [name.strip() for name in names]
         while self.names and not self.names[-1]:
             self.names.pop()
         self._keys = [column_key(name) for name in self.names]
+        self._key_set = set(self._keys)
         self._source = source
 
     def has(self, *names: str) -> bool:
-        return any(column_key(name) in self._keys for name in names)
+        return not self._key_set.isdisjoint(map(_wanted_key, names))
 
     def find(self, *names: str) -> int | None:
         """The column with the first of the names that any has."""
-        for key in map(column_key, names):
+        for key in filter(self._key_set.__contains__, map(_wanted_key, names)):
             if self._keys.count(key) > 1:
                 name = self.names[self._keys.index(key)]
                 raise InputError(f"{self._source}: two columns are named {name[:60]!r}: remove one")
-            if key in self._keys:
-                return self._keys.index(key)
+            return self._keys.index(key)
         return None
 
     def repeats(self, cells: Sequence[str]) -> bool:
         return [column_key(cell) for cell in cells[: len(self._keys)]] == self._keys
+
+
+def _with_last_words(cells: list[str], width: int) -> list[str]:
+    """Between spaces, the last column may have several words. A number there means that cells have moved."""
+    if len(cells) > width and not _STARTS_A_NUMBER.match(cells[width - 1]) and width > 1:
+        return [*cells[: width - 1], " ".join(cells[width - 1 :])]
+    return cells
 
 
 class Table:
@@ -82,7 +110,9 @@ class Table:
                     )
                 if separator == " " and re.search("[,;\t|]", line):
                     continue
-                header = Header(_split(line, separator) or [], source)
+                header = Header(_names(line, separator), source)
+                if header.names[1:] and header.names[0] in _COMMENT_MARKS and not missing(header):
+                    header = self._without_comment_mark(header, separator, source)
                 lacking = missing(header)
                 if not lacking and (separator != " " or self._next_row_fits(header)):
                     return header, separator
@@ -93,10 +123,30 @@ class Table:
         found = ", ".join(repr(name[:30]) for name in best[4][:15])
         raise InputError(f"{source}: no column for {' and '.join(best[3])}: line {best[1]} has {found}{mend}")
 
+    def _rows_ahead(self, separator: str) -> list[list[str]]:
+        self._ahead.extend(islice(self._lines, _MAX_CELL_LINES - len(self._ahead)))
+        lines = (line for _, line in self._ahead if not line.lstrip().startswith("#"))
+        rows = (_split(line, separator) or [] for line in lines if len(line) <= MAX_LINE_CHARS)
+        return [cells for cells in rows if "".join(cells).strip()]
+
+    def _without_comment_mark(self, header: Header, separator: str, source: str) -> Header:
+        """A lone # before the names makes the header a comment, or heads a column that numbers the rows."""
+        rows = self._rows_ahead(separator)
+        is_column = all(len(cells) >= len(header.names) for cells in rows)
+        if separator != " ":  # the cells can be counted, though a row may leave out its last ones
+            is_column = any(len(cells) >= len(header.names) for cells in rows)
+        elif is_column:  # the extra cell may as well be the second word of a note
+            is_named = re.search("id$|name|station|site", column_key(header.names[1]))
+            is_column = all(
+                cells[0].isdigit() and not (is_named and re.fullmatch(r"[-+]?\d+\.\d+", cells[1]))
+                for cells in rows
+            )
+        return header if is_column else Header(header.names[1:], source)
+
     def _next_row_fits(self, header: Header) -> bool:
         """A title, too, can be words with spaces between them."""
-        self._ahead.extend(islice(self._lines, 1 - len(self._ahead)))
-        return bool(self._ahead) and len(self._ahead[0][1].split()) == len(header.names)
+        width = len(header.names)
+        return any(len(_with_last_words(cells, width)) == width for cells in self._rows_ahead(" ")[:1])
 
     def _numbered_lines(self) -> Iterator[tuple[int, str]]:
         while self._ahead:
@@ -106,10 +156,12 @@ class Table:
             while self._ahead:
                 yield self._ahead.popleft()
 
-    def __iter__(self) -> Iterator[tuple[int, list[str] | str]]:
+    def __iter__(self) -> Iterator[Row]:
         """Each row's line number and its cells, one for each column, or what is wrong with it."""
         width, separator = len(self.header.names), self._separator
         first_name = self.header.names[0]
+        above: deque[str] = deque(maxlen=ROWS_COMPARED)  # the last column
+        was_full = False
         for number, line in self._numbered_lines():
             if len(line) > MAX_LINE_CHARS:
                 yield number, f"longer than the limit of {MAX_LINE_CHARS:,} characters"
@@ -117,12 +169,24 @@ class Table:
             cells = _split(line, separator)
             if cells is None:
                 cells = self._continue_cell(line)
+            elif separator == " ":
+                cells = [] if cells[:1] == ["#"] else cells if '"' in line else _with_last_words(cells, width)
             if cells is None:
                 yield number, "a quotation mark is not closed"
-            elif len(cells) == width and cells[0].strip() not in ("", first_name):
-                yield number, cells
-            elif "".join(cells).strip(" \t\0\x1a\xa0") and not self._is_aside(line, cells):
-                yield number, self._fit(cells)
+                continue
+            row: list[str] | str = cells
+            if len(cells) != width or cells[0].strip() in ("", first_name):
+                if not "".join(cells).strip(" \t\0\x1a\xa0") or self._is_aside(line, cells):
+                    continue
+                row = self._fit(cells)
+            if isinstance(row, list):
+                if isinstance(line, Unended) and (
+                    was_full if len(cells) < width else looks_cut(cells[-1], above)
+                ):
+                    row = Cut(row)
+                above.append(row[-1])
+                was_full = len(cells) >= width and (was_full or len(above) == 1)
+            yield number, row
 
     def _is_aside(self, line: str, cells: list[str]) -> bool:
         """A comment, or the header again where files were joined."""
@@ -132,6 +196,7 @@ class Table:
         width = len(self.header.names)
         if "".join(cells[width:]).strip():
             hint = ": a decimal comma needs quotes, or ; between cells" if self._separator == "," else ""
+            hint = ": a name of several words needs quotes" if self._separator == " " else hint
             return f"{len(cells)} cells under a header of {width}{hint}"
         return cells[:width] + [""] * (width - len(cells))
 

@@ -116,10 +116,15 @@ def _chunks(file: io.BufferedReader, source: str, max_bytes: int) -> Iterator[by
         raise InputError(f"{source}: damaged after {total:,} bytes: {error}") from None
 
 
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """A whole small file, unpacked."""
+    with open_input(path) as file:
+        return b"".join(_chunks(file, str(path), max_bytes))
+
+
 def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
     """A whole small file."""
-    with open_input(path) as file:
-        return decode_text(b"".join(_chunks(file, str(path), max_bytes)), str(path), encoding)
+    return decode_text(read_bytes(path, max_bytes), str(path), encoding)
 
 
 def split_lines(text: str) -> list[str]:
@@ -130,9 +135,17 @@ def split_lines(text: str) -> list[str]:
 
 
 def stream_lines(
-    file: io.BufferedReader, source: str, max_bytes: int, encoding: str | None = None
+    file: io.BufferedReader,
+    source: str,
+    max_bytes: int,
+    encoding: str | None = None,
+    *,
+    mark_end: bool = False,
 ) -> Iterator[str]:
-    """A file of any length, line by line. A line over the limit is cut to one character more than it."""
+    """A file of any length, line by line. A line over the limit is cut to one character more than it.
+
+    With `mark_end`, a last line that has no line end comes as an `Unended`.
+    """
     rest, skipping = "", False
     for text in _texts(_chunks(file, source, max_bytes), source):
         *lines, rest = (rest + text).split("\n")
@@ -145,7 +158,7 @@ def stream_lines(
         for line in lines:
             yield line if line.isascii() else _mend(line, encoding)
     if rest:
-        yield Unended(_mend(rest, encoding))
+        yield (Unended if mark_end else str)(_mend(rest, encoding))
 
 
 def _texts(chunks: Iterator[bytes], source: str) -> Iterator[str]:

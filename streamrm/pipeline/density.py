@@ -7,13 +7,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from streamrm.arrays import Floats
-from streamrm.reports.records import Station, WatchPoint
+from streamrm.reports.records import Station
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, length, to_ecef_m
 
 # A beam has four unknowns: its centre's two coordinates, its width and its peak.
 STATIONS_PER_BEAM = 5
 TYPICAL_RANGE_KM = 750.0
 _GRID_SIDE = 40
+_POLAR_DEG = 60.0
 
 
 @dataclass(frozen=True)
@@ -55,15 +56,13 @@ def enclosing_bbox(stations: Collection[Station], margin_deg: float) -> Bounding
     gaps_deg = np.diff(lon_deg, append=lon_deg[0] + 360)
     widest = int(np.argmax(gaps_deg))
     south, north = max(min(lat_deg) - margin_deg, -90), min(max(lat_deg) + margin_deg, 90)
+    if gaps_deg[widest] < 180 and south > _POLAR_DEG:  # the stations surround a pole
+        north = 90.0
+    if gaps_deg[widest] < 180 and north < -_POLAR_DEG:
+        south = -90.0
     lon_margin_deg = margin_deg / max(np.cos(np.radians((south + north) / 2)), 0.05)
     west, east = -180.0, 180.0
-    if gaps_deg[widest] > 2 * lon_margin_deg + 1:
+    if gaps_deg[widest] > 2 * lon_margin_deg + 1 and south > -90 and north < 90:
         west = (lon_deg[(widest + 1) % len(lon_deg)] - lon_margin_deg + 180) % 360 - 180
         east = (lon_deg[widest] + lon_margin_deg + 180) % 360 - 180
     return round(float(west), 2), round(south, 2), round(float(east), 2), round(north, 2)
-
-
-def is_inside(place: Station | WatchPoint, bbox: BoundingBox) -> bool:
-    west, south, east, north = bbox
-    span_deg = east - west + 360 * (east < west)
-    return south <= place.lat_deg <= north and (place.lon_deg - west) % 360 <= span_deg

@@ -1,27 +1,42 @@
 """From the fields of one record, by whatever names they go, to a checked report."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from streamrm.config.inputs import InputConfig
+from streamrm.files.table import column_key
 from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.positions import is_no_fix, read_position
 from streamrm.reports.quorum import CLOCK_TOLERANCE_NS
-from streamrm.reports.records import Feed, Report
+from streamrm.reports.records import Feed, Report, Station
 from streamrm.reports.timestamps import TimeReader
-from streamrm.reports.values import (
-    POWER_UNITS,
-    is_blank,
-    read_name,
-    read_number,
-    read_position,
-    read_power_dbm,
-    unit_in_name,
-)
+from streamrm.reports.units import POWER_SPELLINGS, is_not_absolute, power_unit_in
+from streamrm.reports.values import is_blank, read_name, read_number, read_power_dbm
 from streamrm.times import to_rfc3339
 
-LAT_NAMES = ("lat_deg", "lat", "latitude", "latitude_deg")
-LON_NAMES = ("lon_deg", "lon", "longitude", "longitude_deg", "lng", "long")
-ALT_NAMES = ("alt_m", "alt", "altitude", "altitude_m", "elevation_m", "height_m")
+Advise = Callable[[str], None]  # takes a remark on how the input is read, perhaps more than once
+RawPlace = tuple[object, object, object, str]  # latitude, longitude, height and the height's unit
+
+_FAR_DEG = 5.0  # of arc: over 500 km
+_DEGREES = ("_deg", "_degrees", "_dd", "_wgs84")
+LAT_NAMES: tuple[str, ...] = ("lat_deg", "lat", "latitude")
+LAT_NAMES += tuple(stem + end for stem in LAT_NAMES[1:] for end in (*_DEGREES, "_n", "_deg_n"))
+LON_NAMES: tuple[str, ...] = ("lon_deg", "lon", "longitude", "lng", "long")
+LON_NAMES += tuple(stem + end for stem in LON_NAMES[1:] for end in (*_DEGREES, "_e", "_deg_e"))
+ALT_NAMES: tuple[str, ...] = ("alt_m", "alt", "altitude", "altitude_m", "elevation_m", "height_m")
+ALT_NAMES += tuple(
+    stem + end for stem in ("alt", "altitude", "elevation", "height") for end in ("_ft", "_feet")
+)
 STATION_NAMES = ("station", "station_id", "station_name")
+UNIT_NAMES = ("power_unit", "unit", "units")  # of a power whose own name gives none
+_POWER_NAMES = ("rss_dbm", "rss_w", "power_dbm", "rssi_dbm", "rss_dbw", "rss_mw", "power_dbw", "rssi_dbw")
+# Among a message's fields, `power_w` is as likely a power supply's. A table with no other power means it.
+POWER_COLUMNS = tuple(
+    f"{stem}_{unit}"
+    for unit in POWER_SPELLINGS
+    for stem in ("rss", "rssi", "power", "rx_power", "received_power", "level", "signal", "signal_strength")
+)
 
 
 class Names(NamedTuple):
@@ -38,7 +53,7 @@ class Names(NamedTuple):
 _USUAL = Names(
     time=("time", "time_utc", "timestamp", "timestamp_utc", "datetime"),
     station=STATION_NAMES,
-    power=("rss_dbm", "rss_w", "power_dbm", "rssi_dbm"),
+    power=_POWER_NAMES,
     lat_deg=LAT_NAMES,
     lon_deg=LON_NAMES,
     alt_m=ALT_NAMES,
@@ -47,7 +62,7 @@ _OF_FORMAT = {
     "telegraf": Names(
         ("timestamp",),
         ("tags.station",),
-        ("fields.rss_dbm", "fields.rss_w"),
+        ("fields.rss_dbm", "fields.rss_w", "fields.rss_dbw", "fields.rss_mw"),
         ("fields.lat_deg",),
         ("fields.lon_deg",),
         ("fields.alt_m",),
@@ -69,10 +84,24 @@ def field_names(config: InputConfig) -> Names:
     return Names(*names)
 
 
-def power_unit(name: str, config: InputConfig) -> str:
-    if config.power_unit and name == config.fields.power:
+def power_unit(name: str, config: InputConfig, advise: Advise) -> str | None:
+    """The setting, or else what the name says. `name` is spelt as the input has it."""
+    stated = power_unit_in(name)
+    if config.power_unit and column_key(name) == column_key(config.fields.power or ""):
+        if stated not in (None, config.power_unit):
+            advise(f"{shown(name)} is read in {config.power_unit}, as input.power_unit says, not in {stated}")
         return config.power_unit
-    return unit_in_name(name, POWER_UNITS) or "dBm"
+    if is_not_absolute(name):
+        advise(
+            f"{shown(name)} is no absolute power, but is read as {stated or 'dBm'}: give each station's "
+            "offset as gain_db in the table, and set input.power_unit"
+        )
+    return stated
+
+
+def stated_unit(value: object) -> str:
+    """The unit that a record gives in a field of its own, or else dBm."""
+    return (power_unit_in(value) if isinstance(value, str) else None) or "dBm"
 
 
 def matches(value: object, wanted: str | float | bool) -> bool:
@@ -88,8 +117,8 @@ def matches(value: object, wanted: str | float | bool) -> bool:
 
 
 class ReportBuilder:
-    def __init__(self, feed: Feed, *, in_utc: bool = False) -> None:
-        self._feed = feed
+    def __init__(self, feed: Feed, *, in_utc: bool = False, advise: Advise = lambda _: None) -> None:
+        self._feed, self._advise = feed, advise
         self._read_time_ns = TimeReader(feed.config, in_utc=in_utc).read_ns
 
     def build(
@@ -98,7 +127,7 @@ class ReportBuilder:
         time: object,
         power: object,
         unit: str,
-        place: tuple[object, object, object] | None,
+        place: RawPlace | None,
         now_ns: int | None,
         frequency_hz: float | None = None,
     ) -> Report:
@@ -109,13 +138,33 @@ class ReportBuilder:
         listed = listed or stations.get(name)
         time_ns = self._read_time_ns(time)
         rss_dbm = None if frequency_hz and is_blank(power) else read_power_dbm(power, unit)
-        position = None
-        if place is not None and not (is_blank(place[0]) and is_blank(place[1])):
-            position = read_position(*place, listed.alt_m if listed else 0.0)
-        elif listed is None:
+        position = self._position(place, listed) if place else None
+        if position is None and listed is None:
             raise Unusable(
                 f"station {shown(name)} is not in the table and gave no position", "unknown_station"
             )
         if now_ns is not None and time_ns > now_ns + CLOCK_TOLERANCE_NS:
             raise Unusable(f"time {to_rfc3339(time_ns)} is in the future", "future")
         return Report(self._feed.name, name, time_ns, rss_dbm, position, frequency_hz)
+
+    def _position(self, place: RawPlace, listed: Station | None) -> tuple[float, float, float] | None:
+        lat, lon = place[:2]
+        if is_blank(lat) and is_blank(lon):
+            return None
+        if is_no_fix(lat, lon):
+            if listed:
+                self._advise(
+                    f"station {shown(listed.name)} reports no GPS fix, so its listed position serves"
+                )
+            return None
+        position = read_position(*place, usual_alt_m=listed.alt_m if listed else 0.0)
+        if listed:
+            east_deg = ((position[1] - listed.lon_deg + 180) % 360 - 180) * math.cos(
+                math.radians(position[0])
+            )
+            if math.hypot(east_deg, position[0] - listed.lat_deg) > _FAR_DEG:
+                self._advise(
+                    f"station {shown(listed.name)} reports a position over 500 km from its listed one: "
+                    "unless it has moved, check the order and the signs of its latitude and longitude"
+                )
+        return position

@@ -1,8 +1,8 @@
-"""Files of reports: CSV, JSON Lines or STRF's, gzipped or not, of any length."""
+"""Files of reports: CSV, JSON Lines, line protocol or STRF's, gzipped or not, of any length."""
 
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
 from itertools import chain, islice
 from pathlib import Path
@@ -12,19 +12,29 @@ from msgspec.structs import replace
 
 from streamrm.config.inputs import InputConfig
 from streamrm.errors import InputError
-from streamrm.files.table import Header, Table, column_key
-from streamrm.files.text import open_input, stream_lines
+from streamrm.files.table import Cut, Header, Table, column_key
+from streamrm.files.text import Unended, open_input, stream_lines
 from streamrm.limits import MAX_LINE_CHARS, MAX_REPORT_FILE_BYTES
-from streamrm.reports import strf
+from streamrm.reports import line_protocol, strf
 from streamrm.reports.documents import DocumentReader, decode_json
-from streamrm.reports.fields import ReportBuilder, field_names, matches, power_unit
+from streamrm.reports.fields import (
+    POWER_COLUMNS,
+    UNIT_NAMES,
+    Advise,
+    RawPlace,
+    ReportBuilder,
+    field_names,
+    matches,
+    power_unit,
+    stated_unit,
+)
 from streamrm.reports.frequency import FrequencyReader
 from streamrm.reports.messages import wanted_results
 from streamrm.reports.outcomes import Rejection, Unusable, shown
 from streamrm.reports.records import Feed, Report
+from streamrm.reports.units import height_unit_in
 
 Row = tuple[int, Report | Rejection]  # with its line number
-Advise = Callable[[str], None]  # takes a remark on the file as a whole
 
 _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
@@ -49,17 +59,19 @@ def read_rows(
     source: str,
     feeds: Mapping[str, Feed],
     now_ns: int | None = None,
-    advise: Advise | None = None,
+    advise: Advise = lambda _: None,
 ) -> Iterator[Row]:
     encoding = next(
         (feed.config.input.encoding for feed in feeds.values() if feed.config.input.encoding), None
     )
-    lines = stream_lines(file, source, MAX_REPORT_FILE_BYTES, encoding)
+    lines = stream_lines(file, source, MAX_REPORT_FILE_BYTES, encoding, mark_end=True)
     head = list(islice(lines, 1))
     if head and len(head[0]) <= MAX_LINE_CHARS:  # or else it is no text, and may have no second line
         head += islice(lines, 10)
     if any(_JSON_START.match(line) for line in head):
-        return _read_json_lines(chain(head, lines), source, feeds, now_ns)
+        return _read_json_lines(chain(head, lines), feeds, now_ns, advise)
+    if line_protocol.is_point(next((line for line in head if line.strip() and line[0] != "#"), "")):
+        return _read_points(chain(head, lines), source, feeds, now_ns, advise)
     if strf.are_measurements(head):
         return strf.read_measurements(chain(head, lines), source, feeds, now_ns)
     return _read_table(chain(head, lines), source, feeds, now_ns, advise)
@@ -78,27 +90,36 @@ def _unknown_feed(name: object) -> Rejection:
 class _Columns:
     """Where one feed finds its fields in a table."""
 
-    def __init__(self, feed: Feed, header: Header) -> None:
+    def __init__(self, feed: Feed, header: Header, advise: Advise) -> None:
         config, names = feed.config.input, field_names(feed.config.input)
         self._feed = feed
         self._time, self._station, _, *self._place = (header.find(*options) for options in names)
         self._date = header.find("date")
         self._powers = [
-            (column, power_unit(name, config))
-            for name in names.power
-            if (column := header.find(name)) is not None
+            (column, power_unit(header.names[column], config, advise))
+            for column in _power_columns(config, header)
         ]
+        self._unit = header.find(*UNIT_NAMES) if any(unit is None for _, unit in self._powers) else None
+        self._height_unit = "m" if self._place[2] is None else height_unit_in(header.names[self._place[2]])
         self._frequency = FrequencyReader(config)
         self._has_frequency = header.has(*self._frequency.names)
+        if self._has_frequency and self._powers and not header.has(*names.power):
+            advise(
+                f"the column {shown(header.names[self._powers[0][0]])} is read as the received power: "
+                "if it is something else, rename it"
+            )
         self._find = cache(header.find)
         self._where = [(name, header.find(name), wanted) for name, wanted in config.where.items()]
         self._placed = self._place[0] is not None or self._place[1] is not None
         self._only_station = next(iter(feed.stations), "")
         in_utc = self._time is not None and column_key(header.names[self._time]).endswith("utc")
-        self._build = ReportBuilder(feed, in_utc=in_utc).build
+        self._build = ReportBuilder(feed, in_utc=in_utc, advise=advise).build
 
     def read(self, cells: list[str], now_ns: int | None) -> Report | Rejection:
+        station = self._only_station if self._station is None else cells[self._station]
         try:
+            if isinstance(cells, Cut):
+                raise Unusable(f"the row {Cut.DOUBT}")
             for name, column, wanted in self._where:
                 if column is not None and not matches(cells[column], wanted):
                     raise Unusable(
@@ -107,33 +128,42 @@ class _Columns:
             time = cells[self._time or 0]
             if self._date is not None and _TIME_OF_DAY.match(time):
                 time = f"{cells[self._date]} {time}"
-            power, unit = "", "dBm"
+            power, unit = "", None
             for column, unit in self._powers:  # noqa: B007
                 if power := cells[column]:
                     break
+            unit = unit or stated_unit(None if self._unit is None else cells[self._unit])
             frequency_hz = (
                 self._frequency.read_hz(partial(self._cell, cells)) if self._has_frequency else None
             )
-            station = self._only_station if self._station is None else cells[self._station]
             return self._build(station, time, power, unit, self._read_place(cells), now_ns, frequency_hz)
         except Unusable as error:
-            return error.rejection(self._feed.name)
+            return error.rejection(self._feed.name, station)
 
     def _cell(self, cells: list[str], name: str) -> str | None:
         column = self._find(name)
         return None if column is None else cells[column]
 
-    def _read_place(self, cells: list[str]) -> tuple[object, object, object] | None:
+    def _read_place(self, cells: list[str]) -> RawPlace | None:
         if not self._placed:
             return None
         lat, lon, alt = (None if column is None else cells[column] for column in self._place)
-        return lat, lon, alt
+        return lat, lon, alt, self._height_unit
+
+
+def _power_columns(config: InputConfig, header: Header) -> list[int]:
+    """A row's power is in the first of them that is not empty."""
+    columns = [header.find(name) for name in field_names(config).power if header.has(name)]
+    if not columns and config.fields.power is None:
+        columns = [header.find(*POWER_COLUMNS)]
+    return [column for column in columns if column is not None]
 
 
 def _missing_columns(feed: Feed, header: Header) -> list[str]:
     config, names = feed.config.input, field_names(feed.config.input)
     fields = config.fields
     reading = names.power + FrequencyReader(config).names * (fields.power is None or header.has("feed"))
+    reading += POWER_COLUMNS * (fields.power is None)
     needed = [names.time, reading] + [names.station] * (len(feed.stations) != 1)
     # An export has been chosen from and renamed.
     if not header.has("feed") or not header.has("rss_dbm", "frequency_hz"):
@@ -154,7 +184,7 @@ def _unread_frequency(config: InputConfig, header: Header) -> str | None:
 
 
 def _read_table(
-    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None, advise: Advise | None
+    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None, advise: Advise
 ) -> Iterator[Row]:
     kinds = {(repr(feed.config.input), len(feed.stations) == 1): feed for feed in feeds.values()}.values()
     table = Table(
@@ -165,12 +195,12 @@ def _read_table(
     )
     header = table.header
     readers = {
-        name: _Columns(feed, header) for name, feed in feeds.items() if not _missing_columns(feed, header)
+        name: _Columns(feed, header, advise)
+        for name, feed in feeds.items()
+        if not _missing_columns(feed, header)
     }
     unnamed = [readers[name] for name in _unnamed_feeds(feeds) if name in readers]
-    if advise and (
-        unread := next(filter(None, (_unread_frequency(f.config.input, header) for f in kinds)), None)
-    ):
+    if unread := next(filter(None, (_unread_frequency(f.config.input, header) for f in kinds)), None):
         advise(
             f"{source}: the column {shown(unread)} is not read: if it is the received frequency, name it as "
             'input.fields.frequency_hz; for TinyGS\'s packets, set input.format = "tinygs"'
@@ -222,10 +252,24 @@ def _json_texts(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
         yield first, "".join(block)
 
 
-def _read_json_lines(
-    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None
+def _read_points(
+    lines: Iterator[str], source: str, feeds: Mapping[str, Feed], now_ns: int | None, advise: Advise
 ) -> Iterator[Row]:
-    readers = {name: DocumentReader(feed) for name, feed in feeds.items()}
+    readers = [DocumentReader(feeds[name], advise, live=False) for name in _unnamed_feeds(feeds)]
+    if not readers:
+        raise InputError(f"{source}: {_NO_FEED}")
+    for number, line in enumerate(lines, 1):
+        if isinstance(line, Unended) and re.search(r" \d{1,18}$", line):  # nanoseconds have 19 digits
+            yield number, Rejection(readers[0].feed.name, "malformed", f"the line {Cut.DOUBT}")
+        elif line.strip() and not line.startswith("#"):
+            items = wanted_results([reader.read_point(line, None, now_ns) for reader in readers])
+            yield from ((number, item) for item in items)
+
+
+def _read_json_lines(
+    lines: Iterator[str], feeds: Mapping[str, Feed], now_ns: int | None, advise: Advise
+) -> Iterator[Row]:
+    readers = {name: DocumentReader(feed, advise, live=False) for name, feed in feeds.items()}
     unnamed = [readers[name] for name in _unnamed_feeds(feeds)]
 
     def read(document: Any) -> list[Report | Rejection]:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from streamrm.config.inputs import InputConfig
 from streamrm.reports.outcomes import Unusable
-from streamrm.reports.values import HZ_PER, is_blank, read_number, unit_in_name
+from streamrm.reports.units import HZ_PER, frequency_unit_in
+from streamrm.reports.values import is_blank, read_number
 
 FREQUENCY_RANGE_HZ = (1e6, 3e12)  # a smaller number is in other units, or an offset from the carrier
 _USUAL = ("frequency_hz", "frequency_khz", "frequency_mhz", "frequency_ghz")
@@ -43,7 +44,7 @@ class FrequencyReader:
             usual = _USUAL[:1]
         # A field that `where` fixes is the channel, and no measurement.
         names = (mapped, _USUAL[0]) if mapped else (name for name in usual if name not in config.where)
-        self._units = {name: unit_in_name(name, HZ_PER) or "Hz" for name in names}
+        self._units = {name: frequency_unit_in(name) or "Hz" for name in names}
         if mapped and config.frequency_unit:
             self._units[mapped] = config.frequency_unit
         if "" in (config.fields.frequency_hz, config.fields.frequency):

@@ -1,7 +1,9 @@
 """MQTT messages to reports and back."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 from urllib.parse import quote, unquote
@@ -10,7 +12,7 @@ import msgspec
 
 from streamrm.config.inputs import STATION_LEVEL
 from streamrm.limits import MAX_PAYLOAD_BYTES
-from streamrm.reports.documents import DocumentReader, decode_json
+from streamrm.reports.documents import DocumentReader
 from streamrm.reports.outcomes import OUTCOMES, Rejection, Unusable, shown
 from streamrm.reports.records import Feed, Report
 from streamrm.times import to_rfc3339
@@ -19,6 +21,7 @@ __all__ = ["OUTCOMES", "TOPIC_PREFIX", "MessageReader", "Rejection", "encode_mes
 
 TOPIC_PREFIX = "streamrm/reports/"
 _USUAL_TOPICS = {"telegraf": "telegraf/{station}/+", "tinygs": "tinygs/+/{station}/tele/rx"}
+_log = logging.getLogger(__name__)
 
 
 class _Route(NamedTuple):
@@ -59,7 +62,11 @@ def _disjoint(filters: list[str]) -> tuple[str, ...]:
 
 class MessageReader:
     def __init__(self, feeds: Mapping[str, Feed]) -> None:
-        self._readers = {name: DocumentReader(feed) for name, feed in feeds.items()}
+        self._said: set[tuple[str, str]] = set()
+        self._readers = {
+            name: DocumentReader(feed, partial(self._say_once, name), live=True)
+            for name, feed in feeds.items()
+        }
         self._routes = [
             _route(topic, self._readers[name])
             for name, feed in feeds.items()
@@ -80,6 +87,11 @@ class MessageReader:
         if "%" in station and station not in reader.feed.stations:
             station = unquote(station)
         return _read_payload(reader, payload, station, now_ns)
+
+    def _say_once(self, feed: str, remark: str) -> None:
+        if (feed, remark) not in self._said:
+            self._said.add((feed, remark))
+            _log.warning("%s", remark, extra={"feed": feed})
 
     def _read_mapped(self, topic: str, payload: bytes, now_ns: int) -> list[Report | Rejection]:
         results = [
@@ -105,12 +117,10 @@ def wanted_results(by_feed: Sequence[list[Report | Rejection]]) -> list[Report |
 def _read_payload(
     reader: DocumentReader, payload: bytes, sender: str | None, now_ns: int
 ) -> list[Report | Rejection]:
-    try:
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise Unusable(f"{len(payload):,} bytes, and the limit is {MAX_PAYLOAD_BYTES:,}", "oversized")
-        return reader.read(decode_json(payload), sender, now_ns)
-    except Unusable as error:
-        return [error.rejection(reader.feed.name)]
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        error = Unusable(f"{len(payload):,} bytes, and the limit is {MAX_PAYLOAD_BYTES:,}", "oversized")
+        return [error.rejection(reader.feed.name, sender)]
+    return reader.read_payload(payload, sender, now_ns)
 
 
 def report_topic(feed: str, station: str) -> str:

@@ -17,6 +17,8 @@ import msgspec
 from streamrm.errors import InputError
 from streamrm.files.text import CutShort, open_input
 from streamrm.limits import MAX_STATIONS
+from streamrm.reports.cadence import Cadence
+from streamrm.reports.fields import Advise
 from streamrm.reports.files import Row, read_rows, with_lines
 from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed, Report
@@ -56,10 +58,16 @@ class _Trial:
         self._count += 1
 
     @property
+    def went_back(self) -> bool:
+        """Parts of a file that were joined in the wrong order look the same as clocks that jumped."""
+        return self._windower.went_back
+
+    @property
     def out_of_order(self) -> bool:
         by_station = self._rewinds and not self._station_returns
         backwards = self._steps_back > max(1, _MOST_STEPS_BACK * (self._count - len(self._last_ns)))
-        return by_station or backwards or self._late_in_runs > _MOST_LATE_IN_RUNS * self._count
+        too_late = self._late_in_runs > _MOST_LATE_IN_RUNS * self._count
+        return by_station or backwards or too_late or self.went_back
 
 
 class Recording:
@@ -73,6 +81,11 @@ class Recording:
         trials = {name: _Trial(feed) for name, feed in feeds.items()} if order == "auto" else {}
         times_ns = self._survey(trials)
         self.sorts = order == "time" or any(trial.out_of_order for trial in trials.values())
+        if any(trial.went_back for trial in trials.values()):
+            self.advice.add(
+                f"{source}: most stations' times leap ahead and come back: if their clocks were wrong, "
+                "replay's --order file leaves those rows out"
+            )
         self.typical_ns = times_ns[len(times_ns) // 2]
         # A simulation may lie ahead of the clock as a whole; then only what is far beyond it is "future".
         self._now_ns = max(time.time_ns(), 3 * self.typical_ns - 2 * times_ns[len(times_ns) // 10])
@@ -93,6 +106,7 @@ class Recording:
         sample: list[int] = []
         stride, reports = 1, 0
         feeds_seen = set()
+        cadences = {name: Cadence(feed.config) for name, feed in self._feeds.items()}
         rejected: Counter[str] = Counter()
         examples: dict[str, str] = {}
         for item in with_lines(self._read(None)):
@@ -102,6 +116,8 @@ class Recording:
                 examples.setdefault(item.outcome, item.detail)
                 continue
             feeds_seen.add(item.feed)
+            if warning := cadences[item.feed].add(item.station, item.time_ns):
+                self.advice.add(f"feed {item.feed}: {warning}")
             if trials:
                 trials[item.feed].add(item)
             if reports % stride == 0:
@@ -131,9 +147,13 @@ def open_recording(path: Path, feeds: Mapping[str, Feed], order: Order = "auto")
         yield Recording(file, str(path), feeds, order)
 
 
-def ordered_reports(path: Path, feeds: Mapping[str, Feed]) -> Iterator[Report | Rejection]:
+def ordered_reports(
+    path: Path, feeds: Mapping[str, Feed], advise: Advise = lambda _: None
+) -> Iterator[Report | Rejection]:
     """As `read_reports`, in the order that `replay` uses."""
     with open_recording(path, feeds) as recording:
+        for remark in sorted(recording.advice):
+            advise(remark)
         yield from with_lines(recording.rows())
         if recording.cut_short:
             raise recording.cut_short

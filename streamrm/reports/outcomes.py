@@ -32,8 +32,11 @@ class Unusable(Exception):
         super().__init__(detail)
         self.outcome = outcome
 
-    def rejection(self, feed: str) -> Rejection:
-        return Rejection(feed, self.outcome, str(self))
+    def rejection(self, feed: str, station: object = None) -> Rejection:
+        """It names the station, where that is known."""
+        name = shown(station.strip() if isinstance(station, str) else station)
+        is_new = station not in (None, "") and name not in str(self)
+        return Rejection(feed, self.outcome, f"station {name}: {self}" if is_new else str(self))
 
 
 def shown(value: object) -> str:

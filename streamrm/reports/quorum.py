@@ -3,6 +3,9 @@
 The majority's time is the latest that more than half of the voters have reached. A station votes until a
 whole round passes without it. Rounds are measured in the stations' steps from one window to the next, which
 a wrong clock takes at the right rate too.
+
+A closed window cannot be taken back, so a leap of the majority is believed only once it has lasted, unless
+the receiver's clock bears it out.
 """
 
 from itertools import dropwhile, pairwise, takewhile
@@ -19,6 +22,7 @@ _LONE_ROUND_STRETCH = 4  # one voter's steps end a round too, when they are so m
 _BACKLOG_STEP = 0.1  # a station that sends its backlog is little evidence that the others have gone
 _CHORUS = 3  # so many stations in step outweigh one that is far ahead
 _FEW_VOTERS = 10
+_LEAP_TRIAL_NS = 300 * NS_PER_S
 
 
 class Voter(msgspec.Struct, array_like=True, gc=False):
@@ -40,6 +44,9 @@ class Ballot(msgspec.Struct):
     rounds: int = 0
     steps: float = 0.0
     last_stepper: str = ""
+    leap_ns: tuple[int, int] | None = None  # from and to, while the majority's leap is on trial
+    heard_ns: int | None = None  # the receiver's clock at the last report near the believed time
+    behind: dict[str, int] = {}  # the times of voters whose last report was outvoted as too early
 
 
 class Quorum:
@@ -51,17 +58,29 @@ class Quorum:
         self._round_steps = _ROUND_STEPS + self._lateness_ns / self._window_ns
         self._allowance_ns = self._lateness_ns + self._window_ns
         self.horizon_ns = self._allowance_ns + CLOCK_TOLERANCE_NS
+        self._received_ns: int | None = None  # of the report that is being counted
+        self.went_back = False
         self._aim()
+
+    @property
+    def believed_ns(self) -> int:
+        """The majority's time, or what it was before a leap that is still on trial."""
+        return self.ballot.leap_ns[0] if self.ballot.leap_ns else self.ballot.majority_ns
 
     @property
     def closable_ns(self) -> int:
         """Windows that end by this time may close."""
-        return self.ballot.majority_ns - self._lateness_ns
+        return self.believed_ns - self._lateness_ns
 
     def vote(self, station: str, time_ns: int, received_ns: int | None) -> bool:
         """Takes a station's newest report. True when the majority's time or the round may have changed."""
         ballot, voters = self.ballot, self.ballot.voters
         live = received_ns is not None and abs(received_ns - time_ns) < CLOCK_TOLERANCE_NS
+        if received_ns is not None and abs(time_ns - self.believed_ns) <= self.horizon_ns:
+            ballot.heard_ns = received_ns
+        self._received_ns = received_ns
+        if ballot.behind:
+            ballot.behind.pop(station, None)
         voter = voters.pop(station, None)
         if voter is None:
             return len(voters) < MAX_STATIONS and self._join(station, Voter(time_ns, live, received_ns))
@@ -74,8 +93,7 @@ class Quorum:
         if not (round_over or len(voters) <= 2 or 2 * self._beyond > len(voters)):
             return False
         if len(voters) == 1 and time_ns - before_ns > self.horizon_ns:
-            ballot.majority_ns = before_ns  # nobody can second a lone station's leap, but its next report
-            self._aim()
+            self._move(before_ns)  # nobody can second a lone station's leap, but its next report
         else:
             self._count()
         ballot.started |= round_over or self._listed == 1
@@ -87,6 +105,31 @@ class Quorum:
         """A late report has no vote, but it shows that the last voter is not alone in sending."""
         self.ballot.last_stepper = ""
 
+    def dissent(self, station: str, time_ns: int) -> bool:
+        """Takes a report far behind the majority, but after every closed window.
+
+        True when most voters have sent one: the clocks were ahead together, and the time is now theirs.
+        """
+        ballot = self.ballot
+        if station not in ballot.voters:
+            return False
+        ballot.behind[station] = time_ns
+        if 2 * len(ballot.behind) <= len(ballot.voters):
+            return False
+        agreeing = {name: ns for name, ns in ballot.behind.items() if abs(ns - time_ns) <= self.horizon_ns}
+        ballot.behind = {}
+        if 2 * len(agreeing) <= len(ballot.voters):
+            return False
+        for name, own_ns in agreeing.items():
+            ballot.voters[name].time_ns, ballot.voters[name].live = own_ns, False
+        self.went_back = True
+        self._count()
+        return True
+
+    def believe(self) -> None:
+        """Ends a leap's trial."""
+        self.ballot.leap_ns = None
+
     def slow_clocks(self) -> tuple[set[str], set[str]]:
         """The stations far behind a majority that agrees, and those of them heard after one of it."""
         voters, agreeing = self.ballot.voters, self._agreeing()
@@ -97,6 +140,7 @@ class Quorum:
     def reached_at_silence_ns(self, *, final: bool) -> int:
         """The latest time that can be believed when no more reports come."""
         self._count()
+        self.believe()
         limit_ns = self.ballot.majority_ns + self.horizon_ns
         sound = [voter for voter in self.ballot.voters.values() if not voter.fast]
         believed_ns = [voter.time_ns for voter in sound if voter.time_ns <= limit_ns or voter.live]
@@ -123,7 +167,9 @@ class Quorum:
         ballot.started |= starts
         # Counting at every power of two keeps the start of a large network from being quadratic.
         if starts or count < _FEW_VOTERS or count.bit_count() == 1 or 2 * self._beyond > count:
+            on_trial = ballot.leap_ns
             self._count()
+            ballot.leap_ns = on_trial and ballot.leap_ns  # a new voter tips the vote with no clock leaping
             return True
         return False
 
@@ -139,6 +185,7 @@ class Quorum:
             return False
         for silent in [name for name, each in ballot.voters.items() if not each.heard]:
             del ballot.voters[silent]
+            ballot.behind.pop(silent, None)
         return True
 
     def _begin_round(self) -> None:
@@ -153,10 +200,26 @@ class Quorum:
         voters = sorted(self.ballot.voters.values(), key=lambda voter: voter.time_ns)
         if voters:
             lower, upper = voters[(len(voters) - 1) // 2], voters[len(voters) // 2]
-            self.ballot.majority_ns = (upper if upper.live and not lower.live else lower).time_ns
+            middle = upper if upper.live and not lower.live else lower
+            self._move(middle.time_ns, live=middle.live)
+
+    def _move(self, majority_ns: int, *, live: bool = False) -> None:
+        ballot = self.ballot
+        before_ns, ballot.majority_ns = ballot.majority_ns, majority_ns
+        if ballot.leap_ns and majority_ns < before_ns - self.horizon_ns:
+            self.went_back, ballot.leap_ns = True, None
+        elif ballot.leap_ns and (live or majority_ns - ballot.leap_ns[1] >= _LEAP_TRIAL_NS):
+            ballot.leap_ns = None
+        leap_ns = majority_ns - before_ns
+        if ballot.started and not ballot.leap_ns and leap_ns > self.horizon_ns and not live:
+            # After an outage, the receiver has waited about as long as the stations say.
+            waited_ns = self._received_ns - ballot.heard_ns if self._received_ns and ballot.heard_ns else 0
+            if 2 * waited_ns < leap_ns:
+                ballot.leap_ns = before_ns, majority_ns
         self._aim()
 
     def _aim(self) -> None:
         """Finds the time at which the next window can close, and how many voters are past it."""
-        self._target_ns = (self.closable_ns // self._window_ns + 1) * self._window_ns + self._lateness_ns
+        closable_ns = self.ballot.majority_ns - self._lateness_ns
+        self._target_ns = (closable_ns // self._window_ns + 1) * self._window_ns + self._lateness_ns
         self._beyond = sum(voter.time_ns >= self._target_ns for voter in self.ballot.voters.values())

@@ -7,7 +7,8 @@ from typing import Any
 from streamrm.config.inputs import InputConfig
 from streamrm.reports.frequency import FREQUENCY_RANGE_HZ, read_frequency_hz
 from streamrm.reports.outcomes import Unusable, shown
-from streamrm.reports.values import HZ_PER, POWER_UNITS, read_number
+from streamrm.reports.units import HZ_PER, POWER_UNITS
+from streamrm.reports.values import read_number
 from streamrm.times import NS_PER_S
 
 _RELATIVE_BELOW_S = 2**28

@@ -95,7 +95,7 @@ def read_measurements(
         raise InputError(f"{source}: STRF's measurements name no feed: use a configuration that has only one")
     (feed,) = feeds.values()
     reader = _MeasurementReader(feed)
-    weaker = Rejection(feed.name, "duplicate", "a line at least as strong has the same site and time")
+    weaker = Unusable("a line at least as strong has the same site and time", "duplicate")
     best: tuple[int, Report] | None = None
     best_flux = 0.0
     try:
@@ -103,10 +103,15 @@ def read_measurements(
             try:
                 report, flux = reader.read(text, now_ns)
             except Unusable as error:
-                yield line, error.rejection(feed.name)
+                yield (
+                    line,
+                    error.rejection(
+                        feed.name, row["site"] if (row := _MEASUREMENT.fullmatch(text)) else None
+                    ),
+                )
                 continue
             if best and (best[1].station, best[1].time_ns) == (report.station, report.time_ns):
-                yield (best[0] if flux > best_flux else line), weaker
+                yield (best[0] if flux > best_flux else line), weaker.rejection(feed.name, report.station)
                 if flux <= best_flux:
                     continue
             elif best:

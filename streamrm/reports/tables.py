@@ -3,50 +3,64 @@
 import logging
 import re
 from collections.abc import Callable, Iterable
-from difflib import get_close_matches
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
 
 from streamrm.config.root import Config
 from streamrm.errors import InputError
-from streamrm.files.table import Header, Table, column_key
-from streamrm.files.text import open_input, read_text, split_lines, stream_lines
+from streamrm.files.table import Cut, Header, Row, Table
+from streamrm.files.text import decode_text, open_input, read_bytes, split_lines, stream_lines
+from streamrm.files.workbook import is_workbook, read_sheets
 from streamrm.limits import MAX_STATIONS, MAX_TABLE_BYTES, MAX_TABLE_LINES, MAX_WATCH_POINTS
 from streamrm.reports import strf
-from streamrm.reports.fields import ALT_NAMES, LAT_NAMES, LON_NAMES, STATION_NAMES
 from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.place_columns import NAMES, Place, PlaceColumns, missing_columns
+from streamrm.reports.place_lists import is_json, read_place_list
+from streamrm.reports.placement import placement_warnings
 from streamrm.reports.records import Feed, Station, WatchPoint
-from streamrm.reports.values import is_blank, read_name, read_number, read_position, read_power_dbm, within
 
-_Place = TypeVar("_Place", Station, WatchPoint)
+Warn = Callable[[str], None]
+
 _log = logging.getLogger(__name__)
 _MAX_FAULTS = 10
 _HEAD_LINES = 50
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
-_OPTIONAL: dict[str, Callable[[str], float]] = {
-    "gain_db": lambda cell: within(read_number(cell, "gain_db", "dB"), "gain_db", -200, 200),
-    "floor_dbm": lambda cell: read_power_dbm(cell, what="floor_dbm"),
-    "threshold_dbm": lambda cell: read_power_dbm(cell, what="threshold_dbm"),
-}
+_LIMITS = {Station: MAX_STATIONS, WatchPoint: MAX_WATCH_POINTS}
+_SHEET_WORDS = {Station: "station", WatchPoint: "watch"}
 
 
-def load_feeds(config: Config) -> dict[str, Feed]:
+class _Listing(NamedTuple):
+    """A table in any of its formats."""
+
+    source: str
+    header: Header
+    rows: Callable[[], Iterable[Row]]
+    row_noun: str = "line"
+
+
+def load_feeds(config: Config, warn: Warn = _log.warning) -> dict[str, Feed]:
+    """`warn` is told what looks wrong but can be used."""
     stations, watch = cache(read_stations), cache(read_watch)  # feeds often share their tables
-    return {
+    feeds = {
         name: Feed(
             name,
             feed,
-            stations(feed.stations, feed.input.encoding) if feed.stations else {},
-            watch(feed.watch, feed.input.encoding) if feed.watch else (),
+            stations(feed.stations, feed.input.encoding, warn) if feed.stations else {},
+            watch(feed.watch, feed.input.encoding, warn) if feed.watch else (),
         )
         for name, feed in config.feeds.items()
     }
+    for feed in feeds.values():
+        for warning in placement_warnings(feed):
+            warn(f"feed {feed.name}: {warning}")
+    return feeds
 
 
-def read_stations(path: Path, encoding: str | None = None) -> dict[str, Station]:
-    stations = _read_places(path, encoding, Station, (*STATION_NAMES, "name", "id"), MAX_STATIONS)
+def read_stations(path: Path, encoding: str | None = None, warn: Warn = _log.warning) -> dict[str, Station]:
+    stations = _read_places(path, encoding, Station, warn)
     if not stations:
         raise InputError(f"{path}: the table has no stations: add a row for each")
     return stations
@@ -55,81 +69,108 @@ def read_stations(path: Path, encoding: str | None = None) -> dict[str, Station]
 def is_strf_sites(path: Path) -> bool:
     """That list has observers all over the world, of whom a recording has few."""
     with open_input(path) as file:
+        if is_workbook(file.peek(8)):
+            return False
         return strf.are_sites(list(islice(stream_lines(file, str(path), MAX_TABLE_BYTES), _HEAD_LINES)))
 
 
-def read_watch(path: Path, encoding: str | None = None) -> tuple[WatchPoint, ...]:
-    return tuple(_read_places(path, encoding, WatchPoint, ("name", "point", "id"), MAX_WATCH_POINTS).values())
+def read_watch(path: Path, encoding: str | None = None, warn: Warn = _log.warning) -> tuple[WatchPoint, ...]:
+    return tuple(_read_places(path, encoding, WatchPoint, warn).values())
 
 
-def _read_places(
-    path: Path, encoding: str | None, kind: type[_Place], names: tuple[str, ...], limit: int
-) -> dict[str, _Place]:
-    text = read_text(path, MAX_TABLE_BYTES, encoding)
-    if max(text.count("\n"), text.count("\r")) > MAX_TABLE_LINES:
-        raise InputError(f"{path}: more than the limit of {MAX_TABLE_LINES:,} lines")
-    header, rows = _rows(split_lines(text), path, names)
-    _warn_of_near_misses(header, kind, path)
-    read = _row_reader(header, kind, names)
-    places: dict[str, _Place] = {}
+def _read_places(path: Path, encoding: str | None, kind: type[Place], warn: Warn) -> dict[str, Place]:
+    listing = _open_listing(path, encoding, kind, warn)
+    columns = PlaceColumns(listing.header, kind, loose=True)
+    try:
+        places, remarks = _read_rows(listing, columns, _LIMITS[kind])
+    except InputError:
+        if not columns.is_loose:
+            raise
+        columns = PlaceColumns(listing.header, kind, loose=False)  # its `elevation` may be no height
+        places, remarks = _read_rows(listing, columns, _LIMITS[kind])
+    remarks += [f"{listing.source}: {remark}" for remark in columns.near_misses()]
+    if columns.coarse_locators:
+        remarks.append(f"{listing.source}: a locator of four characters can be 100 km off: give six or more")
+    for remark in remarks:
+        warn(remark)
+    return places
+
+
+def _read_rows(
+    listing: _Listing, columns: PlaceColumns[Place], limit: int
+) -> tuple[dict[str, Place], list[str]]:
+    """The places, and remarks on their rows. Raises InputError that lists the bad ones."""
+    places: dict[str, Place] = {}
     faults: list[str] = []
-    for line, cells in rows:
+    remarks: list[str] = []
+    for number, cells in listing.rows():
+        where = f"{listing.source}, {listing.row_noun} {number}"
         try:
             if isinstance(cells, str):
                 raise Unusable(cells)
-            if _TOTAL.fullmatch(cells[header.find(*names) or 0].strip()):
-                _log.warning("%s, line %d: left out, as a spreadsheet's row of totals", path, line)
+            if _TOTAL.fullmatch(cells[columns.name].strip()):
+                remarks.append(f"{where}: left out, as a spreadsheet's row of totals")
                 continue
-            place = read(cells)
+            place = columns.read(cells)
+            if isinstance(cells, Cut):
+                remarks.append(f"{where}: the row of {shown(place.name)} {Cut.DOUBT}")
             if places.setdefault(place.name, place) != place:
                 raise Unusable(f"{shown(place.name)} is listed twice with different values: rename one")
         except Unusable as error:
-            faults.append(f"{path}, line {line}: {error}")
+            faults.append(f"{where}: {error}")
         if len(places) > limit:
-            raise InputError(f"{path}: more than the limit of {limit:,} rows: split the region into feeds")
+            raise InputError(
+                f"{listing.source}: more than the limit of {limit:,} rows: split the region into feeds"
+            )
         if len(faults) == _MAX_FAULTS:
             break
     if faults:
         raise InputError("\n".join(faults))
-    return places
+    return places, remarks[:_MAX_FAULTS]
 
 
-def _rows(
-    lines: list[str], path: Path, names: tuple[str, ...]
-) -> tuple[Header, Iterable[tuple[int, list[str] | str]]]:
+def _open_listing(path: Path, encoding: str | None, kind: type[Place], warn: Warn) -> _Listing:
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if is_workbook(data):
+        return _choose_sheet(read_sheets(data, str(path), MAX_TABLE_BYTES), path, kind, warn)
+    text = decode_text(data, str(path), encoding)
+    if is_json(text):
+        header, rows = read_place_list(text, str(path))
+        if rows and (lacking := missing_columns(header, kind)):
+            found = ", ".join(map(shown, header.names[:15])) or "none"
+            raise InputError(f"{path}: no key for {' and '.join(lacking)}: its places have {found}")
+        return _Listing(str(path), header, lambda: rows, "item")
+    if max(text.count("\n"), text.count("\r")) > MAX_TABLE_LINES:
+        raise InputError(f"{path}: more than the limit of {MAX_TABLE_LINES:,} lines")
+    lines = split_lines(text)
     if strf.are_sites(lines[:_HEAD_LINES]):
-        return Header((names[0], "lat_deg", "lon_deg", "alt_m"), str(path)), strf.site_rows(lines)
+        header = Header((NAMES[kind][0], "lat_deg", "lon_deg", "alt_m"), str(path))
+        return _Listing(str(path), header, partial(strf.site_rows, lines))
     if strf.are_measurements(lines[:_HEAD_LINES]):
         raise InputError(
             f"{path}: these are STRF's measurements, which give no places: the table is STRF's sites.txt, "
             "as in `streamrm init sites.txt --reports FILE.dat`"
         )
-    needed = (names, LAT_NAMES, LON_NAMES)
-    table = Table(lines, str(path), lambda header: [n[0] for n in needed if not header.has(*n)])
-    return table.header, table
+    return _delimited(lines, str(path), kind)
 
 
-def _warn_of_near_misses(header: Header, kind: type[_Place], path: Path) -> None:
-    """An unread column is usually a note, but may be an optional one misspelt or in other units."""
-    absent = [key for key in kind.__struct_fields__ if key in _OPTIONAL and not header.has(key)]
-    for key in absent + ["alt_m"] * (not header.has(*ALT_NAMES)):
-        stem = key.partition("_")[0]
-        near = [name for name in header.names if column_key(name).startswith(stem)]
-        for name in near[:1] or get_close_matches(key, [name[:60] for name in header.names], 1, 0.8):
-            _log.warning("%s: the column %s is not read: is it meant to be %s?", path, shown(name), key)
+def _delimited(lines: list[str], source: str, kind: type[Place], row_noun: str = "line") -> _Listing:
+    table = partial(Table, lines, source, lambda header: missing_columns(header, kind))
+    return _Listing(source, table().header, table, row_noun)
 
 
-def _row_reader(header: Header, kind: type[_Place], names: tuple[str, ...]) -> Callable[[list[str]], _Place]:
-    columns = [header.find(*options) for options in (names, LAT_NAMES, LON_NAMES, ALT_NAMES)]
-    optional = {key: header.find(key) for key in kind.__struct_fields__ if key in _OPTIONAL}
-
-    def read(cells: list[str]) -> _Place:
-        name, lat, lon, alt = (None if column is None else cells[column] for column in columns)
-        known = {
-            key: _OPTIONAL[key](cells[column])
-            for key, column in optional.items()
-            if column is not None and not is_blank(cells[column])
-        }
-        return kind(read_name(name, names[0]), *read_position(lat, lon, alt), **known)
-
-    return read
+def _choose_sheet(sheets: dict[str, list[str]], path: Path, kind: type[Place], warn: Warn) -> _Listing:
+    """Of the sheets with the columns, one named for the table's kind, or else the first."""
+    names = sorted(sheets, key=lambda name: _SHEET_WORDS[kind] not in name.casefold())
+    listings = {}
+    for name in names:
+        with suppress(InputError):
+            listings[name] = _delimited(sheets[name], f"{path}, sheet {shown(name)}", kind, "row")
+    if not listings:  # for its error
+        return _delimited(max(sheets.values(), key=len, default=[]), str(path), kind)
+    first, *others = listings
+    if unread := [
+        name for name in others if not any(word in name.casefold() for word in _SHEET_WORDS.values())
+    ]:
+        warn(f"{path}: the sheet {shown(first)} is read, and {shown(unread[0])} is not")
+    return listings[first]

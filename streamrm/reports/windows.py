@@ -14,6 +14,7 @@ from streamrm.sky.geometry import to_ecef_m
 
 HELD = "held"  # not an outcome: `pop_settled` gives that later
 CHECKPOINT_VERSION = 2
+_CROWDED_SHARE = 0.2
 
 _Key = tuple[str, int]
 
@@ -71,7 +72,7 @@ class Windower:
         if not self._is_placed(report):
             return "unknown_station"  # it has left the table since the report was journalled
         window = self._open.get(time_ns - time_ns % self._window_ns)
-        if window is None and self._is_late(time_ns):
+        if window is None and self._is_late(station, time_ns):
             quorum.abstain()
             return "late"
         if (window is not None and (station, time_ns) in window) or (station, time_ns) in self._held:
@@ -80,17 +81,25 @@ class Windower:
         moved = quorum.vote(station, time_ns, received_ns)
         if self._waiting_total >= MAX_OPEN_REPORTS or self._waiting[station] >= MAX_OPEN_REPORTS_PER_STATION:
             outcome = "overflow"
-        elif started and time_ns <= ballot.majority_ns + quorum.horizon_ns:
+        elif started and time_ns <= quorum.believed_ns + quorum.horizon_ns:
             outcome = "accepted"
             self._admit(report)
         else:
             outcome = HELD
             self._hold(report, ballot.rounds)
+        if ballot.leap_ns and self._is_crowded(station):
+            quorum.believe()
+            moved = True
         if moved and ballot.started:
             if not started:
                 self._refuse_slow_clocks()
             self._advance()
         return outcome
+
+    @property
+    def went_back(self) -> bool:
+        """Whether most clocks have been far ahead and come back, since this object was made."""
+        return self._quorum.went_back
 
     def pop_closed(self) -> list[Window]:
         """The windows closed since the last call, in order."""
@@ -143,12 +152,19 @@ class Windower:
     def _is_placed(self, report: Report) -> bool:
         return report.position is not None or report.station in self._feed.stations
 
-    def _is_late(self, time_ns: int) -> bool:
-        ballot = self._quorum.ballot
-        outvoted = ballot.started and len(ballot.voters) > 2
-        return time_ns < self._closed_ns or (
-            outvoted and time_ns < ballot.majority_ns - self._quorum.horizon_ns
+    def _is_late(self, station: str, time_ns: int) -> bool:
+        quorum, ballot = self._quorum, self._quorum.ballot
+        if time_ns < self._closed_ns:
+            return True
+        outvoted = (
+            ballot.started and len(ballot.voters) > 2 and time_ns < quorum.believed_ns - quorum.horizon_ns
         )
+        return outvoted and not quorum.dissent(station, time_ns)
+
+    def _is_crowded(self, station: str) -> bool:
+        """Waiting for a leap to last must not cost reports."""
+        shares = self._waiting_total / MAX_OPEN_REPORTS, self._waiting[station] / MAX_OPEN_REPORTS_PER_STATION
+        return max(shares) > _CROWDED_SHARE
 
     def _count_waiting(self, station: str, change: int) -> None:
         self._waiting_total += change
@@ -171,13 +187,13 @@ class Windower:
 
     def _advance(self) -> None:
         ballot = self._quorum.ballot
-        self._release(ballot.majority_ns + self._quorum.horizon_ns)
+        self._release(self._quorum.believed_ns + self._quorum.horizon_ns)
         self._close(self._quorum.closable_ns)
         if ballot.rounds != self._judged_round:
             # Every voter has reported since these came, and most are still far behind them.
             self._judged_round = ballot.rounds
             old = [key for key, (_, since) in self._held.items() if since < ballot.rounds - 1]
-            self._refuse_held(old, "future")
+            self._refuse_held([] if ballot.leap_ns else old, "future")
 
     def _unbroken_until_ns(self, reached_ns: int) -> int:
         """A station that simply outlasts the others gets far ahead of them without any leap."""

@@ -132,7 +132,7 @@ def test_in_a_table_either_cell_may_be_empty(read_table):
     rows = "".join(f"{NOON},{cells}\n" for cells in ("-90,400451778", ",400451778", "-90,", ","))
     *good, bad = read_table(f"time,rss_dbm,frequency_hz\n{rows}")
     assert readings(good) == [(-90, HEARD_HZ), (None, HEARD_HZ), (-90, None)]
-    assert bad.detail == "line 5: power is missing"
+    assert bad.detail == "line 5: station 'A': power is missing"
     assert readings(read_table(f"time;Frequency [MHz]\n{NOON};400,451778\n")) == [(None, HEARD_HZ)]
 
 

@@ -32,7 +32,7 @@ def test_watch_points_with_thresholds(path):
 
 
 @pytest.mark.parametrize(
-    ("column", "meant"), [("alt_ft", "alt_m"), ("Gain", "gain_db"), ("flor_dbm", "floor_dbm")]
+    ("column", "meant"), [("alt_yd", "alt_m"), ("Gain", "gain_db"), ("flor_dbm", "floor_dbm")]
 )
 def test_a_column_that_is_nearly_an_optional_one_is_warned_of(path, caplog, column, meant):
     path.write_text(f"station,lat_deg,lon_deg,note,{column}\nA,1,2,x,3\n")

@@ -1,8 +1,9 @@
 import pytest
 
 from streamrm.reports.outcomes import Unusable
+from streamrm.reports.positions import read_position
 from streamrm.reports.timestamps import TimeReader
-from streamrm.reports.values import read_number, read_position
+from streamrm.reports.values import read_number
 from tests.support.feeds import NOON_NS, NOON_S, make_feed
 
 

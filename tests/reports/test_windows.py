@@ -114,6 +114,50 @@ def test_a_clock_that_goes_wrong_and_is_mended(count, offset_s):
     assert run.sizes == {second: count - (10 <= second < 90) for second in range(100)}
 
 
+def all_clocks(count, offset_s):
+    return dict.fromkeys(names(0, count), offset_s)
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("count", [1, 2, 3, 30])
+@pytest.mark.parametrize("lasts_s", [1, 5, 200])
+def test_when_all_clocks_leap_and_come_back_so_does_the_feed(count, lasts_s, live):
+    back_s = 10 + lasts_s
+    run = Run(make_feed(count), live=live).play(range(10))
+    run.play(range(10, back_s), offsets_s=all_clocks(count, HOUR_S)).play(range(back_s, back_s + 80))
+    assert run.order[-1] >= back_s + 75
+    assert run.flush(final=True).sizes == dict.fromkeys([*range(10), *range(back_s, back_s + 80)], count)
+    assert run.outcomes == {"accepted": 90 * count, "future": lasts_s * count}
+
+
+def test_clocks_that_start_ahead_together_and_are_set_right():
+    run = Run(make_feed(10)).play([HOUR_S]).play(range(1, 20))
+    assert [run.sizes[second] for second in range(2, 15)] == [10] * 13
+
+
+def test_the_receivers_clock_may_leap_and_come_back_with_the_stations():
+    run = Run(make_feed(10), live=True).play(range(10)).play([HOUR_S + 10]).play(range(11, 30))
+    assert [run.sizes[second] for second in range(12, 25)] == [10] * 13
+
+
+def test_a_leap_that_lasts_is_believed_and_loses_nothing():
+    run = Run(make_feed(5)).play(range(10)).play(range(HOUR_S, HOUR_S + 310))
+    assert run.order[-1] >= HOUR_S + 305 and run.outcomes == {"accepted": 5 * 320}
+
+
+def test_a_crowd_of_waiting_reports_ends_a_leaps_trial(monkeypatch):
+    monkeypatch.setattr(windows, "MAX_OPEN_REPORTS", 500)
+    run = Run(make_feed(5)).play(range(10)).play(range(HOUR_S, HOUR_S + 150))
+    assert run.outcomes == {"accepted": 5 * 160}
+
+
+@pytest.mark.parametrize("slow_s", [0, 24 * HOUR_S])
+def test_an_outage_that_the_receiver_sat_through_needs_no_trial(slow_s):
+    run = Run(make_feed(5), live=True)
+    run.play([*range(10), *range(HOUR_S, HOUR_S + 10)], offsets_s=all_clocks(5, -slow_s))
+    assert run.order[-1] >= HOUR_S + 5 - slow_s
+
+
 def test_of_two_live_stations_the_one_that_agrees_with_the_receiver_leads():
     run = Run(make_feed(2), live=True).play(range(30), offsets_s={"S0": -HOUR_S})
     assert [run.windows[second] for second in range(25)] == [("S1",)] * 25

@@ -11,8 +11,13 @@ from typing import Annotated
 import typer
 
 from streamrm.errors import InputError
+from streamrm.terminal import printable
 
 _ROWS_SHOWN = 10
+
+
+def _warn(message: str) -> None:
+    print(printable(message), file=sys.stderr)
 
 
 def publish(
@@ -36,7 +41,7 @@ def publish(
     if not (math.isfinite(speed) and speed >= 0):
         raise InputError("--speed must be a positive number, or 0 for as fast as possible")
     settings = load_config(config)
-    rows = ordered_reports(reports, load_feeds(settings))
+    rows = ordered_reports(reports, load_feeds(settings, _warn), _warn)
     first = [row for row in [next(rows, None)] if row]  # a bad file is refused before the broker is asked
     skipped: Counter[str] = Counter()
 
@@ -47,7 +52,7 @@ def publish(
                 continue
             skipped[row.outcome] += 1
             if skipped.total() <= _ROWS_SHOWN:
-                print(f"{reports}: skipped ({row.outcome}): {row.detail}", file=sys.stderr)
+                _warn(f"{reports}: skipped ({row.outcome}): {row.detail}")
 
     count = asyncio.run(
         publish_batches(locate_servers(settings, settings.mqtt), paced_batches(usable(), speed))
