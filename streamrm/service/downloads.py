@@ -4,9 +4,8 @@ import contextlib
 import fcntl
 import hashlib
 import logging
-import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -15,14 +14,20 @@ import msgspec
 from msgspec.structs import replace
 
 import streamrm
+from streamrm.config.orbits import OrbitsConfig
 from streamrm.errors import InputError, StreamrmError
-from streamrm.sky.elements import MAX_FILE_BYTES, read_elements
+from streamrm.files.outputs import write_whole
+from streamrm.sky.elements import MAX_FILE_BYTES, Elements, read_elements
+from streamrm.sky.shrinkage import has_shrunk
 
 CACHE_VERSION = 1
 _TIMEOUT_S = 20.0  # for each step of the exchange
 _DEADLINE_S = 180.0  # for the whole body
 _MAX_REDIRECTS = 5
 _UNREACHED_PAUSE_S = 300.0  # a request that never left this machine has cost the server nothing
+_DAY_S = 86_400.0
+_LONGEST_PAUSE_S = _DAY_S  # after refusals
+_MOVED = (httpx.codes.MOVED_PERMANENTLY, httpx.codes.PERMANENT_REDIRECT)
 
 logger = logging.getLogger(__name__)
 logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log each URL, secrets and all
@@ -37,6 +42,13 @@ class DownloadRecord(msgspec.Struct, frozen=True, kw_only=True):
     problem: str | None = None  # with the last attempt
     reached: bool = True  # whether the last attempt got through to a server
     body: bytes = b""  # the last good copy
+    shrunken_body: bytes = b""  # a later one that lacks many of its objects
+    refusals: int = 0  # answers in a row that were errors or moves: CelesTrak blocks those who go on
+    moved_to: str | None = None  # without its secrets
+
+
+class _RefusedError(StreamrmError):
+    """The server answered with an error."""
 
 
 class _UnreachedError(StreamrmError):
@@ -53,7 +65,7 @@ def public_url(url: str) -> str:
 
 def _read_body(response: httpx.Response) -> bytes:
     if response.status_code != httpx.codes.OK:
-        raise StreamrmError(f"the server answered {response.status_code} {response.reason_phrase}")
+        raise _RefusedError(f"the server answered {response.status_code} {response.reason_phrase}")
     if response.headers.get("Content-Encoding", "identity").lower() not in ("identity", "gzip"):
         raise StreamrmError("the server compressed its answer with something other than gzip")
     body = bytearray()
@@ -67,9 +79,9 @@ def _read_body(response: httpx.Response) -> bytes:
     return bytes(body)
 
 
-def _fetch(url: str) -> bytes:
+def _fetch(url: str, on_move: Callable[[str], None]) -> bytes:
     headers = {"User-Agent": f"streamrm/{streamrm.__version__}", "Accept-Encoding": "gzip"}
-    reached = False
+    reached, for_good = False, True
     try:
         with httpx.Client(headers=headers, timeout=_TIMEOUT_S) as client:
             request = client.build_request("GET", url)
@@ -78,20 +90,23 @@ def _fetch(url: str) -> bytes:
                     if response.next_request is None:
                         return _read_body(response)
                     request, reached = response.next_request, True
+                    if for_good := for_good and response.status_code in _MOVED:
+                        on_move(public_url(str(request.url))[:300])
     except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
         if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not reached:
             raise _UnreachedError(f"cannot connect ({error})") from None
         raise StreamrmError(f"the request failed ({type(error).__name__}: {error})") from None
-    raise StreamrmError(f"the server redirected more than {_MAX_REDIRECTS} times")
+    raise _RefusedError(f"the server redirected more than {_MAX_REDIRECTS} times")
 
 
 class Download:
     """One URL. Processes that share the folder share its attempts, so restarts and replicas add none."""
 
-    def __init__(self, url: str, folder: Path, interval_s: float) -> None:
+    def __init__(self, url: str, folder: Path, config: OrbitsConfig) -> None:
         self.record = DownloadRecord()
         self._url = url
-        self._interval_s = interval_s
+        self._interval_s = config.refresh_hours * 3600
+        self._max_age_s = config.max_age_days * _DAY_S
         self.path = folder / f"{hashlib.sha256(url.encode()).hexdigest()[:24]}.msgpack"
 
     def update(self, now_s: float) -> None:
@@ -108,7 +123,10 @@ class Download:
         return (self.record.attempted_s or 0.0) + self._pause_s()
 
     def _pause_s(self) -> float:
-        return self._interval_s if self.record.reached else _UNREACHED_PAUSE_S
+        if not self.record.reached:
+            return _UNREACHED_PAUSE_S
+        backed_off_s = self._interval_s * 2.0 ** min(self.record.refusals - 1, 10)
+        return max(self._interval_s, min(backed_off_s, _LONGEST_PAUSE_S))
 
     def _due(self, now_s: float) -> bool:
         # An attempt far in the future was stamped by a wrong clock, and must not block downloads until then.
@@ -118,15 +136,27 @@ class Download:
     def _attempt(self, now_s: float) -> None:
         # Stored first, so that a process which dies and restarts in a loop still asks only once.
         self._store(replace(self.record, attempted_s=now_s, problem="it was interrupted", reached=True))
+        moves: list[str] = []
+        refused = False
         try:
-            body = _fetch(self._url)
-            read_elements(body, "the answer")
-        except (StreamrmError, InputError) as error:
-            self._store(
-                replace(self.record, problem=str(error), reached=not isinstance(error, _UnreachedError))
-            )
-        else:
-            self._store(DownloadRecord(attempted_s=now_s, succeeded_s=now_s, body=body))
+            body = _fetch(self._url, moves.append)
+            record = self._with_answer(body, read_elements(body, "the answer"), now_s)
+        except _UnreachedError as error:
+            self._store(replace(self.record, problem=str(error), reached=False))
+            return
+        except StreamrmError as error:
+            record, refused = replace(self.record, problem=str(error)), isinstance(error, _RefusedError)
+        refusals = self.record.refusals + 1 if refused or moves else 0
+        self._store(replace(record, refusals=refusals, moved_to=moves[-1] if moves else None))
+
+    def _with_answer(self, body: bytes, elements: Elements, now_s: float) -> DownloadRecord:
+        """Without a Content-Length, only its size shows that an answer was cut."""
+        record = self.record
+        if record.succeeded_s is not None and now_s - record.succeeded_s < self._max_age_s:
+            with contextlib.suppress(InputError):
+                if has_shrunk(read_elements(record.body, "the stored copy"), elements):
+                    return replace(record, problem=None, shrunken_body=body)
+        return DownloadRecord(attempted_s=now_s, succeeded_s=now_s, body=body)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
@@ -146,17 +176,9 @@ class Download:
 
     def _store(self, record: DownloadRecord) -> None:
         self.record = record
-        draft = self.path.with_suffix(".part")
         try:
-            with draft.open("wb") as file:
-                file.write(msgspec.msgpack.encode(record))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path)
-        except OSError as error:
+            write_whole(self.path, msgspec.msgpack.encode(record))
+        except InputError as error:
             logger.warning(
-                "cannot write to %s (%s), so a restart will download again: set orbits.cache to a writable "
-                "folder",
-                self.path.parent,
-                error.strerror,
+                "%s, so a restart will download again: set orbits.cache to a writable folder", error
             )

@@ -13,6 +13,7 @@ from streamrm.service.downloads import Download, public_url
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.elements import MAX_FILE_BYTES, Elements, read_elements
 from streamrm.sky.selection import select
+from streamrm.sky.shrinkage import has_shrunk, with_lost
 from streamrm.times import NS_PER_S, to_rfc3339
 
 logger = logging.getLogger(__name__)
@@ -25,16 +26,17 @@ class _FileSource:
         self.problem: str | None = None
         self._path = path
         self._stamp: tuple[int, ...] | None = None
-        self._shrunken: Elements | None = None
+        self._good = self.elements  # the last copy that had not shrunk
+        self._unsettled: Elements | None = None
 
     def update(self) -> None:
         try:
             stamp = self._stamp_now()
             if stamp != self._stamp:
-                self._stamp, self._shrunken = stamp, None
+                self._stamp, self._unsettled = stamp, None
                 self._read()
-            elif self._shrunken:
-                self.elements, self.problem, self._shrunken = self._shrunken, None, None
+            elif self._unsettled:
+                self._adopt(self._unsettled)
         except OSError as error:
             self._stamp = None
             self.problem = f"cannot read {self.name} ({error.strerror}): check orbits.sources"
@@ -45,9 +47,21 @@ class _FileSource:
         with self._path.open("rb") as file:
             elements = read_elements(file.read(MAX_FILE_BYTES + 1), self.name)
         if {each.norad_id for each in self.elements.sets} <= {each.norad_id for each in elements.sets}:
-            self.elements, self.problem = elements, None
+            self._adopt(elements)
         else:  # perhaps half written, which would end tracks: it serves once it has stopped changing
-            self._shrunken = elements
+            self._unsettled = elements
+
+    def _adopt(self, elements: Elements) -> None:
+        self._unsettled = None
+        if has_shrunk(self._good, elements):
+            self.elements, what = with_lost(self._good, elements)
+            self.problem = f"{self.name}: {what}. Mend the file, or restart if it is meant so"
+            return
+        if gone := {each.norad_id for each in self.elements.sets} - {each.norad_id for each in elements.sets}:
+            logger.warning(
+                "%s no longer lists %d of its objects, such as %d", self.name, len(gone), min(gone)
+            )
+        self._good, self.elements, self.problem = elements, elements, None
 
     def _stamp_now(self) -> tuple[int, ...]:
         status = self._path.stat()
@@ -61,22 +75,36 @@ class _UrlSource:
         self.problem: str | None = None
         self.download = download
         self._clock = clock
-        self._body = b""
+        self._bodies = b"", b""
+        self._shrinkage: str | None = None
 
     def update(self) -> None:
         self.download.update(self._clock())
         record = self.download.record
-        problem = record.problem
-        if record.body != self._body:
+        failure = record.problem
+        if (record.body, record.shrunken_body) != self._bodies:
             try:
-                self.elements, self._body = read_elements(record.body, "the stored copy"), record.body
+                self._read(record.body, record.shrunken_body)
             except InputError as error:
-                problem = problem or str(error)
-        retry = to_rfc3339(round(self.download.retry_s()) * NS_PER_S)
-        self.problem = problem and (
-            f"cannot download {self.name}: {problem}. The next try is at {retry}, "
-            f"or at the next start if you delete {self.download.path}"
+                failure = failure or str(error)
+        retry, path = to_rfc3339(round(self.download.retry_s()) * NS_PER_S), self.download.path
+        problems = (
+            failure
+            and f"cannot download {self.name}: {failure}. The next try is at {retry}, "
+            f"or at the next start if you delete {path}",
+            self._shrinkage
+            and f"{self.name}: {self._shrinkage}. If it is meant so, delete {path} and restart",
+            record.moved_to
+            and f"{self.name} has moved to {record.moved_to}: put that in orbits.sources. Until then it is "
+            f"asked less and less often, next at {retry}",
         )
+        self.problem = "; ".join(filter(None, problems)) or None
+
+    def _read(self, good: bytes, shrunken: bytes) -> None:
+        elements, shrinkage = read_elements(good, "the stored copy"), None
+        if shrunken:
+            elements, shrinkage = with_lost(elements, read_elements(shrunken, "the stored copy"))
+        self.elements, self._shrinkage, self._bodies = elements, shrinkage, (good, shrunken)
 
 
 class Orbits:
@@ -171,5 +199,5 @@ def _source(text: str, config: Config, clock: Callable[[], float]) -> _FileSourc
     if url is None:
         return _FileSource(config.directory / text)
     folder = config.orbits.cache or config.service.data_folder(config.directory) / "orbits"
-    download = Download(url, folder, config.orbits.refresh_hours * 3600)
+    download = Download(url, folder, config.orbits)
     return _UrlSource(public_url(url), download, clock)

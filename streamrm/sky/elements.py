@@ -3,7 +3,9 @@
 import gzip
 import io
 import logging
+import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,7 +19,12 @@ from streamrm.sky.tle import ELEMENT_LINE, read_tle
 MAX_FILE_BYTES = 128 * 2**20
 MAX_MARKS = 8_000_000  # line ends, XML tags and the like: each costs a step of Python
 MAX_LINE_LENGTH = 10_000
+MAX_ZIPPED_FILES = 1_000
 
+_MARKS = "\n\r<=&"
+_TOO_MANY_MARKS = f"it has more than {MAX_MARKS:,} lines and tags: use fewer element sets, or CSV"
+_ZIP = b"PK\x03\x04"
+_NO_DOCUMENT = re.compile(r"/$|(^|/)(\.[^./]|__MACOSX/)")  # folders, and what a desktop adds
 _OPENING_LENGTH = 65_536
 _WEB_PAGE = re.compile(r"<(!doctype\s+html|html|head|title|h1)[\s>]", re.IGNORECASE)
 _JSON = re.compile(r"\[\s*[\[{\]]|\{\s*[\"}]")
@@ -36,16 +43,58 @@ class Elements:
 def read_elements(data: bytes, source: str) -> Elements:
     """Reads TLE, 3LE or OMM. A bad set is skipped; with no good one, InputError names `source` and why."""
     data = _unpacked(data, source)
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{source} is larger than {MAX_FILE_BYTES >> 20} MiB: use fewer element sets")
-    text = decode_text(data, source).replace("\u2212", "-").replace("\xa0", " ").replace("\ufeff", "")
+    _require_small_enough(len(data), source)
     try:
-        elements = _collect(_entries(text))
+        elements = _collect(
+            _zipped_entries(data, source) if data.startswith(_ZIP) else _entries(_text(data, source))
+        )
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
     if any("\ufffd" in each.name for each in elements.sets):
         logger.warning("%s has names in an unknown encoding, which will look wrong: save it as UTF-8", source)
     return elements
+
+
+def _require_small_enough(size: int, source: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{source} is larger than {MAX_FILE_BYTES >> 20} MiB: use fewer element sets")
+
+
+def _text(data: bytes, source: str) -> str:
+    return decode_text(data, source).replace("\u2212", "-").replace("\xa0", " ").replace("\ufeff", "")
+
+
+def _zipped_files(data: bytes, source: str) -> dict[str, bytes]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                raise ValueError("this is a workbook: save it as CSV")
+            members = [each for each in archive.infolist() if not _NO_DOCUMENT.search(each.filename)]
+            if len(members) > MAX_ZIPPED_FILES:
+                raise ValueError(f"it has more than {MAX_ZIPPED_FILES:,} files")
+            _require_small_enough(sum(each.file_size for each in members), source)
+            # With a size, a member that lies about its own is not unpacked whole.
+            return {each.filename: archive.open(each).read(each.file_size + 1) for each in members}
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError) as error:
+        raise ValueError(f"the zip archive is damaged, cut short or locked ({error})") from None
+
+
+def _zipped_entries(data: bytes, source: str) -> Iterator[ElementSet | Skipped]:
+    """A file that has no element sets, such as a README, counts as one skipped set."""
+    files = _zipped_files(data, source)
+    if sum(content.count(mark) for content in files.values() for mark in _MARKS.encode()) > MAX_MARKS:
+        raise ValueError(_TOO_MANY_MARKS)
+    for name, content in files.items():
+        shown = repr(name[-60:])
+        try:
+            for entry in _entries(_text(content, f"{source}, {shown}")):
+                yield (
+                    Skipped(f"{shown}, {entry.place}", entry.reason) if isinstance(entry, Skipped) else entry
+                )
+        except ValueError as error:
+            yield Skipped(shown, str(error))
 
 
 def _unpacked(data: bytes, source: str) -> bytes:
@@ -87,8 +136,8 @@ def _entries(text: str) -> Iterator[ElementSet | Skipped]:
         raise ValueError(
             "it is empty" if text.isspace() or not text else "it starts with too much blank space"
         )
-    if sum(map(text.count, "\n\r<=&")) > MAX_MARKS:
-        raise ValueError(f"it has more than {MAX_MARKS:,} lines and tags: use fewer element sets, or CSV")
+    if sum(map(text.count, _MARKS)) > MAX_MARKS:
+        raise ValueError(_TOO_MANY_MARKS)
     if opening.startswith("<"):
         if _WEB_PAGE.search(opening):
             raise ValueError("it is a web page, not element sets")

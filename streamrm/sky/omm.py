@@ -6,6 +6,7 @@ A file that is damaged as a whole raises ValueError.
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from xml.sax import SAXException
@@ -15,11 +16,14 @@ import msgspec
 from defusedxml import DefusedXmlException
 from defusedxml.sax import parseString
 
+from streamrm.files.cuts import ROWS_COMPARED, looks_cut
+from streamrm.files.table import Cut
 from streamrm.limits import MAX_NESTING
 from streamrm.sky.element_set import ElementSet, Skipped, require_few_enough, tidy_name
+from streamrm.sky.tle import read_set
 from streamrm.times import to_ns
 
-CSV_HEADER = re.compile(r"MEAN[_ -]MOTION|ECCENTRICITY", re.IGNORECASE)
+CSV_HEADER = re.compile(r"MEAN[_ -]MOTION|ECCENTRICITY|\b(TLE_?(LINE_?)?|LINE_?)2\b", re.IGNORECASE)
 
 Record = dict[str, str]
 Placed = tuple[str, Record] | Skipped
@@ -41,7 +45,14 @@ _ASSUMED = {
     "CENTER_NAME": ("EARTH",),
     "EPHEMERIS_TYPE": ("0", "2", "3", "0.0", "0,0", "SGP4"),
 }
+# SatNOGS, Space-Track and others also give a TLE's lines as fields: the name's, the first and the second.
+_TLE_KEYWORDS = tuple(
+    tuple(f"{stem}{line}" for stem in ("TLE", "TLE_", "TLE_LINE", "TLE_LINE_", "LINE", "LINE_"))
+    for line in "012"
+)
+_NAME_KEYWORDS = ("OBJECT_NAME", *_TLE_KEYWORDS[0], "NAME")
 _KEYWORDS = frozenset({"OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *_NUMBERS.values(), *_ASSUMED})
+_JSON_KEYWORDS = _KEYWORDS.union(_NAME_KEYWORDS, *_TLE_KEYWORDS)
 _EPOCH = re.compile(
     r"(?P<year>\d{4})-(?:\d\d-\d\d|(?P<day>\d{3}))[T ](?P<clock>\d\d:\d\d:\d\d([.,]\d+)?) ?"
     r"(?P<zone>Z|UTC|[+-]\d\d(:?\d\d)?)?",
@@ -94,6 +105,14 @@ def _epoch_ns(text: str) -> int:
 
 
 def to_element_set(record: Record) -> ElementSet:
+    """From the record's elements, or else from its TLE. Raises ValueError."""
+    if not record.get("MEAN_MOTION"):
+        name, first, second = (
+            next(filter(None, map(record.get, keywords)), "").strip()
+            for keywords in (_NAME_KEYWORDS, *_TLE_KEYWORDS[1:])
+        )
+        if first or second:
+            return read_set(name, first, second)
     for keyword, allowed in _ASSUMED.items():
         stated = record.get(keyword, "").strip().upper()
         if stated and stated not in allowed:
@@ -110,6 +129,7 @@ def to_element_set(record: Record) -> ElementSet:
 def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[Placed]:
     """Lines above the header are passed over. The header may recur, as in files joined end to end."""
     header: list[str] = []
+    above: deque[str] = deque(maxlen=ROWS_COMPARED)  # the last column
     for number, line in enumerate(lines, 1):
         # Line by line, so that a stray quotation mark spoils one set only.
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -120,7 +140,10 @@ def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[Placed]:
         elif header and any(map(str.strip, cells)) and not line.startswith("#"):
             if len(cells) < len(header) or any(map(str.strip, cells[len(header) :])):
                 yield Skipped(f"line {number}", f"{len(cells)} cells under a header of {len(header)}")
+            elif header[-1] in _KEYWORDS and line[-1] not in "\r\n" and looks_cut(cells[-1], above):
+                yield Skipped(f"line {number}", f"the row {Cut.DOUBT}")
             else:
+                above.append(cells[len(header) - 1])
                 yield f"line {number}", dict(zip(header, cells, strict=False))
 
 
@@ -157,7 +180,7 @@ def _json_record(item: msgspec.Raw | bytes) -> Record:
     if len(item) > _MAX_JSON_RECORD_BYTES:
         raise ValueError(f"it is longer than {_MAX_JSON_RECORD_BYTES:,} bytes: give an array of OMM objects")
     fields = {_keyword(key): raw for key, raw in _JSON_FIELDS.decode(item).items()}
-    values = {keyword: _JSON_SCALAR.decode(fields[keyword]) for keyword in _KEYWORDS & fields.keys()}
+    values = {keyword: _JSON_SCALAR.decode(fields[keyword]) for keyword in _JSON_KEYWORDS & fields.keys()}
     return {keyword: str(value) for keyword, value in values.items() if value is not None}
 
 

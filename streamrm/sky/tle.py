@@ -30,7 +30,9 @@ _SGP4_XP = "4"
 def _fields(layout: re.Pattern[str], line: str) -> re.Match[str]:
     fields = layout.match(line)
     if fields is None:
-        raise ValueError(f"line {line[0]} of the set is cut short, or its columns have moved")
+        raise ValueError(
+            f"line {1 if layout is _FIRST else 2} of the set is cut short, or its columns have moved"
+        )
     stated = line[_CHECKSUM_COLUMN : _CHECKSUM_COLUMN + 1].strip()
     total = sum(line[:_CHECKSUM_COLUMN].encode("ascii", "replace").translate(_CHECKSUM_VALUES))
     if stated and stated != str(total % 10):
@@ -52,7 +54,8 @@ def _epoch_ns(first: re.Match[str]) -> int:
     return midnight_s * NS_PER_S + int(first["fraction"]) * 864_000
 
 
-def _element_set(name: str, first_line: str, second_line: str) -> ElementSet:
+def read_set(name: str, first_line: str, second_line: str) -> ElementSet:
+    """Raises ValueError."""
     first, second = _fields(_FIRST, first_line), _fields(_SECOND, second_line)
     norad_id = _norad_id(first["number"])
     if norad_id != _norad_id(second["number"]):
@@ -98,6 +101,6 @@ def _finish(name: str, first_line: str, second_line: str, place: str) -> Element
     if not first_line:
         return Skipped(place, "line 1 of the set is missing")
     try:
-        return _element_set(name, first_line, second_line)
+        return read_set(name, first_line, second_line)
     except ValueError as error:
         return Skipped(place, str(error))

@@ -13,9 +13,11 @@ from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service import downloads
 from streamrm.service.orbits import Orbits
+from tests.support.cases import CASES
 from tests.support.elements import as_csv, as_json, as_tle, omm
 
 HOUR_S = 3600
+WALKER = (CASES / "network" / "walker.csv").read_bytes()
 
 
 def body_of(*norad_ids):
@@ -32,7 +34,8 @@ class Answering(BaseHTTPRequestHandler):
         status, body, headers = (200, body_of(7), {}) if self.path == "/moved" else self.server.answer
         self.send_response(status)
         for name, value in ({"Content-Length": len(body)} | headers).items():
-            self.send_header(name, str(value))
+            if value is not None:
+                self.send_header(name, str(value))
         self.end_headers()
         self.wfile.write(body)
 
@@ -136,6 +139,68 @@ def test_a_half_written_file_loses_no_satellite(site):
         path.write_bytes(so_far)
         assert (orbits.refresh(), ids(orbits)) == (False, [1, 2, 3])
     assert (orbits.refresh(), ids(orbits)) == (True, [1, 2])
+
+
+def first_lines(count):
+    return b"".join(WALKER.splitlines(keepends=True)[:count])
+
+
+@pytest.mark.parametrize("cut", [first_lines(240), first_lines(478), WALKER[:-60]], ids=len)
+def test_a_file_that_shrinks_loses_no_satellite_and_is_warned_of(site, caplog, cut):
+    path = site.folder / "sky.csv"
+    path.write_bytes(WALKER)
+    orbits = site.start("sky.csv")
+    path.write_bytes(cut)
+    assert [orbits.refresh() for _ in range(4)] == [False] * 4
+    assert (len(orbits.catalogue), orbits.failing_sources) == (480, 1)
+    assert caplog.text.count("the catalogue shrank from 480 to") == 1
+    path.write_bytes(WALKER)
+    assert (orbits.refresh(), orbits.warnings) == (False, [])
+
+
+def test_a_few_re_entries_are_no_shrinking(site):
+    path, lines = site.folder / "sky.csv", WALKER.splitlines(keepends=True)
+    path.write_bytes(WALKER)
+    orbits = site.start("sky.csv")
+    path.write_bytes(b"".join(lines[:50] + lines[55:]))
+    assert (orbits.refresh(), orbits.refresh(), len(orbits.catalogue), orbits.warnings) == (
+        False,
+        True,
+        475,
+        [],
+    )
+
+
+def test_a_cut_download_with_no_length_keeps_the_good_copy_while_that_is_usable(site, server):
+    server.answer = 200, WALKER, {}
+    orbits = site.start(server.url)
+    server.answer = 200, WALKER[:5000].replace(b"WALKER-1,", b"RENAMED,"), {"Content-Length": None}
+    for _ in range(3):
+        site.now_s += 2 * HOUR_S
+        orbits.refresh()
+    for each in (orbits, site.start(server.url)):
+        assert (len(each.catalogue), each.catalogue.sets[0].name) == (480, "RENAMED")
+        assert "shrank from 480 to 45 objects" in each.problems[0]
+    site.now_s += 30 * 24 * HOUR_S
+    assert (orbits.refresh(), len(orbits.catalogue), orbits.problems) == (True, 45, [])
+
+
+@pytest.mark.parametrize("status", [301, 308, 403, 404, 429])
+def test_a_week_of_refusals_costs_few_requests_and_a_move_is_reported(site, server, status):
+    orbits = site.start(server.url)
+    server.answer = status, b"", {"Location": "/moved"}
+    for _ in range(7 * 24):
+        site.now_s += HOUR_S
+        orbits.refresh()
+    moved = status < 400
+    assert len(server.requests) == 1 + 10 * (1 + moved)
+    expected = f"has moved to http://127.0.0.1:{server.server_port}/moved" if moved else f"answered {status}"
+    assert expected in site.start(server.url).problems[0] and ids(orbits) == ([7] if moved else [1, 2])
+    server.answer = 200, body_of(1, 2), {}
+    for hours in (24, 2):
+        site.now_s += hours * HOUR_S
+        orbits.refresh()
+        assert (orbits.downloaded_s, orbits.problems) == (site.now_s, [])
 
 
 def test_one_request_in_two_hours_across_restarts(site, server):
