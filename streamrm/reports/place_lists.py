@@ -46,7 +46,7 @@ def _record(item: Any) -> dict[str, Any] | str:
     """Or what is wrong with it."""
     if not isinstance(item, dict):
         return "it is no object"
-    if item.get("type") != "Feature":
+    if not {"geometry", "properties"} <= item.keys():
         return item
     geometry, properties = (
         part if isinstance(part := item.get(key), dict) else {} for key in ("geometry", "properties")

@@ -20,7 +20,7 @@ _FREQUENCY = re.compile(r"(\d+\.?\d*(?:e\d)?) ?([kmg]?)(?:hz)?", re.IGNORECASE |
 _MAX_SHORT_SWEEPS_AT_START = 3
 _MAX_HOPS = 100_000
 _PERIODS_KEPT = 5  # their median passes over a pause
-_LONG_PERIOD_NS = 60 * NS_PER_S  # as often a timer's as an integration's
+_LONG_PERIOD_NS = 15 * NS_PER_S  # past rtl_power's usual 10 s, it may as well be a timer's
 
 
 class Band(NamedTuple):

@@ -28,6 +28,7 @@ _log = logging.getLogger(__name__)
 _MAX_FAULTS = 10
 _HEAD_LINES = 50
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_COORDINATE = re.compile(r"-?\d{1,3}[.,]\d{2,}")
 _LIMITS = {Station: MAX_STATIONS, WatchPoint: MAX_WATCH_POINTS}
 _SHEET_WORDS = {Station: "station", WatchPoint: "watch"}
 
@@ -89,6 +90,11 @@ def _read_places(path: Path, encoding: str | None, kind: type[Place], warn: Warn
         columns = PlaceColumns(listing.header, kind, loose=False)  # its `elevation` may be no height
         places, remarks = _read_rows(listing, columns, _LIMITS[kind])
     remarks += [f"{listing.source}: {remark}" for remark in columns.near_misses()]
+    if places and all(map(_COORDINATE.fullmatch, places)):
+        remarks.append(
+            f"{listing.source}: names such as {shown(next(iter(places)))} look like coordinates: has the "
+            "header a word more than the rows have cells?"
+        )
     if columns.coarse_locators:
         remarks.append(f"{listing.source}: a locator of four characters can be 100 km off: give six or more")
     for remark in remarks:

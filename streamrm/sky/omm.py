@@ -23,7 +23,7 @@ from streamrm.sky.element_set import ElementSet, Skipped, require_few_enough, ti
 from streamrm.sky.tle import read_set
 from streamrm.times import to_ns
 
-CSV_HEADER = re.compile(r"MEAN[_ -]MOTION|ECCENTRICITY|\b(TLE_?(LINE_?)?|LINE_?)2\b", re.IGNORECASE)
+CSV_HEADER = re.compile(r'MEAN[_ -]MOTION|ECCENTRICITY|\b(TLE_?(LINE_?)?|LINE_?)2\b(?!":)', re.IGNORECASE)
 
 Record = dict[str, str]
 Placed = tuple[str, Record] | Skipped

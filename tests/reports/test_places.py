@@ -59,6 +59,7 @@ def feature(point, **properties):
     "text",
     [
         "# station lat lon alt\nnorth 48.3 7.8 145\n",
+        "\x1b[32m# station lat lon alt\nnorth 48.3 7.8 145\n",
         "% station lat lon alt\n\n# a b c d\nnorth 48.3 7.8 145\n",
         "#\tstation\tlat\tlon\talt\nnorth\t48.3\t7.8\t145\n",
         "# station lat lon alt\n1 north 48.3 7.8 145\n",
@@ -79,6 +80,13 @@ def feature(point, **properties):
 )
 def test_forms_of_one_station(read, text):
     assert read(text) == (NORTH, [])
+
+
+def test_columns_that_have_shifted_are_warned_of(read):
+    assert (
+        "look like coordinates"
+        in read("Columns: ID Lat Lon Elev Site\n101 52.80 6.40 10 North Field\n")[1][0]
+    )
 
 
 def test_hemispheres_in_columns_of_their_own(read):
