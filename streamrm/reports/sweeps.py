@@ -20,7 +20,7 @@ _FREQUENCY = re.compile(r"(\d+\.?\d*(?:e\d)?) ?([kmg]?)(?:hz)?", re.IGNORECASE |
 _MAX_SHORT_SWEEPS_AT_START = 3
 _MAX_HOPS = 100_000
 _PERIODS_KEPT = 5  # their median passes over a pause
-_LONG_PERIOD_NS = 15 * NS_PER_S  # past rtl_power's usual 10 s, it may as well be a timer's
+_LONG_INTEGRATION_NS = 15 * NS_PER_S  # past rtl_power's usual 10 s, it may as well be a timer's period
 
 
 class Band(NamedTuple):
@@ -180,7 +180,7 @@ def centred(readings: Iterable[Reading], warn: Callable[[str], None]) -> Iterato
         recent_ns.append(max(reading.time_ns - before.time_ns, 0))
         period_ns = median_low(recent_ns)
         lag_ns = round(period_ns * reading.integrated / 2000) * 1000
-        if period_ns >= _LONG_PERIOD_NS and not warned:
+        if 2 * lag_ns >= _LONG_INTEGRATION_NS and not warned:
             warned = True
             warn(
                 f"sweeps are {period_ns / NS_PER_S:g} s apart and bear the time of their end, so times are "

@@ -83,10 +83,8 @@ def test_forms_of_one_station(read, text):
 
 
 def test_columns_that_have_shifted_are_warned_of(read):
-    assert (
-        "look like coordinates"
-        in read("Columns: ID Lat Lon Elev Site\n101 52.80 6.40 10 North Field\n")[1][0]
-    )
+    _, warnings = read("Columns: ID Lat Lon Elev Site\n101 52.80 6.40 10 North Field\n")
+    assert "look like coordinates" in warnings[-1]
 
 
 def test_hemispheres_in_columns_of_their_own(read):
