@@ -43,7 +43,9 @@ def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | N
             continue
         identity = path if path == STANDARD_OUTPUT else _identity(path)
         if identity in taken:
-            raise InputError(f"{path} is {taken[identity]}, and would be overwritten: choose another name")
+            raise InputError(
+                f"{path} names {taken[identity]}, which would be overwritten: choose another name"
+            )
         taken[identity] = "another output"
 
 
