@@ -23,7 +23,7 @@ lock:
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate --all-extras \
 		pyproject.toml -o requirements/dev.lock
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
-		-c requirements/dev.lock pyproject.toml -o requirements/runtime.lock
+		--extra postgresql -c requirements/dev.lock pyproject.toml -o requirements/runtime.lock
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "streamrm needs Python 3.11 or later: try make PYTHON=python3.11")'

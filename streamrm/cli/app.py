@@ -3,6 +3,7 @@
 import io
 import pkgutil
 import sys
+import warnings
 from importlib import import_module
 from typing import Annotated
 
@@ -11,6 +12,7 @@ import typer
 import streamrm
 from streamrm.cli import commands
 from streamrm.errors import InputError, StreamrmError
+from streamrm.terminal import printable
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,6 +46,7 @@ def build_app() -> typer.Typer:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not choke on a name or on "°"
         sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: printable(f"streamrm: {message}") + "\n"
     try:
         build_app()(prog_name="streamrm")
     except StreamrmError as error:

@@ -4,7 +4,6 @@ import io
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -15,19 +14,20 @@ from streamrm.errors import InputError
 from streamrm.radiomap.exposure import ExposureReport
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
-from streamrm.radiomap.plot import encode_plot
+from streamrm.radiomap.period import Period
+from streamrm.radiomap.sightings import FinalNames
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
-from streamrm.reports.tables import load_feeds
-from streamrm.service.loading import choose_feed, load_map, read_updates
+from streamrm.service.loading import load_map
+from streamrm.service.past import load_feed, open_history
+from streamrm.terminal import printable
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".tif", ".tiff", ".geojson")
 
 
-def _load_feed(config_path: Path, name: str) -> Feed:
-    config = load_config(config_path)
-    choose_feed(config.feeds, name, str(config_path))
-    return load_feeds(msgspec.structs.replace(config, feeds={name: config.feeds[name]}))[name]
+def tell_shortfall(feed: str, sentences: Sequence[str]) -> None:
+    for sentence in sentences:
+        print(printable(f"streamrm: feed {feed}: {sentence}"), file=sys.stderr)
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -45,13 +45,16 @@ def _encode(update: Update, config: Path | None, out: Path) -> bytes:
         return msgspec.json.encode(hotspots_geojson(update))
     if suffix in (".tif", ".tiff"):
         return encode_geotiff(update)
-    return encode_plot(update, _load_feed(config, update.feed) if config else None, suffix[1:])
+    from streamrm.radiomap.plot import encode_plot  # Matplotlib is slow to load, and the lists need none
+
+    feed = load_feed(load_config(config), update.feed, str(config)) if config else None
+    return encode_plot(update, feed, suffix[1:])
 
 
 def write_plot(updates: str | None, config: Path | None, out: Path, feed: str | None, at: str | None) -> None:
     source = updates or config
     if source is None:
-        raise InputError("give a file of updates, a redis:// URL, or --config to read from a running service")
+        raise InputError("give a file of updates, a redis:// URL, or --config to read from a service")
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{out}: --out must end with one of {', '.join(_SUFFIXES)}")
     update = load_map(source, feed=feed, at=at).update
@@ -59,7 +62,8 @@ def write_plot(updates: str | None, config: Path | None, out: Path, feed: str | 
     print(f"Wrote {out}: the window from {update.window_start}", file=sys.stderr)
 
 
-def _narrowed(feed: Feed, names: Sequence[str]) -> Feed:
+def narrowed(feed: Feed, names: Sequence[str]) -> Feed:
+    """With only these watch points, if any are named."""
     known = [point.name for point in feed.watch]
     for name in names:
         if name not in known:
@@ -74,17 +78,16 @@ def write_report(
     feed: str | None,
     watch: Sequence[str],
     min_dbm: float | None,
+    period: Period,
 ) -> None:
-    stream = read_updates(updates or config, feed)
-    first = next(stream, None)
-    if first is None:
-        raise InputError("Redis no longer holds any of the feed's updates")
-    chosen = _load_feed(config, first.feed)
-    inputs = (config, Path(updates or config), chosen.config.stations, chosen.config.watch)
-    if out and out.resolve() in (path.resolve() for path in inputs if path):
-        raise InputError(f"{out}: --out names one of the inputs: choose another file")
-    report = ExposureReport(_narrowed(chosen, watch), min_dbm)
-    report.add(chain([first], stream))
+    with open_history(updates or config, feed) as history:
+        chosen = load_feed(load_config(config), history.name, str(config))
+        inputs = (config, Path(updates or config), chosen.config.stations, chosen.config.watch)
+        if out and out.resolve() in (path.resolve() for path in inputs if path):
+            raise InputError(f"{out}: --out names one of the inputs: choose another file")
+        report = ExposureReport(narrowed(chosen, watch), min_dbm)
+        report.add(map(FinalNames(history.sightings(chosen, period)).renamed, history.updates(period)))
+        tell_shortfall(chosen.name, [report.coverage_sentence(), *history.shortfall(period).sentences()])
     text = io.StringIO()
     report.write(text)
     if out is None or out == Path("-"):

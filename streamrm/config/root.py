@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from streamrm.config.archive import ArchiveConfig
 from streamrm.config.feed import FeedConfig
 from streamrm.config.hooks import HookConfig
 from streamrm.config.http import HttpConfig
@@ -17,5 +18,6 @@ class Config(Section, frozen=True, kw_only=True):
     redis: RedisConfig = RedisConfig()
     http: HttpConfig = HttpConfig()
     service: ServiceConfig = ServiceConfig()
+    archive: ArchiveConfig = ArchiveConfig()
     hooks: tuple[HookConfig, ...] = ()
     directory: Path = Path()  # the file's folder: set by the loader, not a key

@@ -103,7 +103,7 @@ class RedisConfig(ServerConfig, frozen=True, kw_only=True):
 
 
 class ServiceConfig(Section, frozen=True, kw_only=True):
-    data_dir: Path | None = None  # of the embedded servers; left out: .streamrm beside this file
+    data_dir: Path | None = None  # of the archive and embedded servers; left out: .streamrm beside this file
     silence_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 3.0  # beyond window_s, before open windows close
     takeover_s: Annotated[float, Meta(ge=1, le=3600)] = 10.0  # until a dead replica's feeds pass on
     workers: Annotated[int, Meta(ge=1, le=1024)] | None = None  # left out: one a feed, up to the cores

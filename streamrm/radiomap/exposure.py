@@ -12,12 +12,15 @@ import numpy as np
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Beam, Transmitter
+from streamrm.radiomap.alerts.wording import name_duration
 from streamrm.radiomap.hotspot import is_unlisted
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import power_parts
+from streamrm.radiomap.period import Period
+from streamrm.radiomap.sightings import lit_from_mw
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, WatchPoint
-from streamrm.times import NS_PER_S, from_rfc3339
+from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 COLUMNS = (
     *("watch", "norad_id", "name", "probability", "start", "end", "duration_s"),
@@ -142,14 +145,28 @@ class ExposureReport:
         self._min_dbm = min_dbm
         self._places = np.array([(point.lat_deg, point.lon_deg, point.alt_m) for point in feed.watch]).T
         self._found: dict[tuple[int, _Source], list[Exposure]] = defaultdict(list)
+        self.covered: Period | None = None  # from the first window to the last
+        self._estimated_ns = 0
 
     def add(self, updates: Iterable[Update]) -> None:
         for update in updates:
+            start_ns, end_ns = update.period
+            self.covered = Period(self.covered.start_ns if self.covered else start_ns, end_ns)
+            self._estimated_ns += (end_ns - start_ns) * (update.coverage is not None)
             known = RadioMap(update).known(*self._places[:2]).tolist()
             least_mw = [self._least_mw(point, update) for point in self._feed.watch]
             for light in _lights(update, self._places):
                 for row in np.flatnonzero(light.power_mw > least_mw).tolist():
                     self._running(row, light, update).extend(update, light, row, known[row])
+
+    def coverage_sentence(self) -> str:
+        """A point with no row was not lit only for as long as there was an estimate."""
+        if self.covered is None:
+            return "there is no update in the period, so the report is empty"
+        start_ns, end_ns = self.covered
+        blind_s = (end_ns - start_ns - self._estimated_ns) / NS_PER_S
+        blind = f", of which {name_duration(blind_s)} had no estimate" if blind_s > 0 else ""
+        return f"the report covers {to_rfc3339(start_ns)} to {to_rfc3339(end_ns)}{blind}"
 
     def write(self, file: TextIO) -> None:
         writer = csv.writer(file)
@@ -159,9 +176,7 @@ class ExposureReport:
         )
 
     def _least_mw(self, point: WatchPoint, update: Update) -> float:
-        usual_dbm = (update.floor_dbm, point.alert_dbm(self._feed.config.alerts))
-        levels_dbm = usual_dbm if self._min_dbm is None else (self._min_dbm,)
-        return min((10 ** (level / 10) for level in levels_dbm if level is not None), default=0.0)
+        return lit_from_mw(point, self._feed, update) if self._min_dbm is None else 10 ** (self._min_dbm / 10)
 
     def _running(self, row: int, light: _Light, update: Update) -> Exposure:
         series = self._found[row, light.source]

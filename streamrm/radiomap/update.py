@@ -7,6 +7,8 @@ from streamrm.estimation.findings import Beam, Pass, Start, Status, Suspect, Tra
 from streamrm.estimation.model.field import Field
 from streamrm.radiomap.coverage import Coverage
 from streamrm.radiomap.hotspot import Hotspot
+from streamrm.radiomap.period import Period
+from streamrm.times import from_rfc3339
 
 SCHEMA = 1
 
@@ -34,6 +36,10 @@ class Update(msgspec.Struct, frozen=True, kw_only=True):
     floor_dbm: float | None = None
     floor_uncertain: bool = False
     version: str  # of streamrm
+
+    @property
+    def period(self) -> Period:
+        return Period(from_rfc3339(self.window_start), from_rfc3339(self.window_end))
 
 
 def encode_update(update: Update) -> bytes:

@@ -22,6 +22,8 @@ class ServiceContext:
     roles: frozenset[str] = frozenset(ROLES)
     replica: Replica = field(default_factory=Replica)
     conditions: dict[str, Callable[[], bool]] = field(default_factory=dict)  # of readiness, by name
+    # What is amiss, if anything, with a part that readiness does not wait for.
+    caveats: dict[str, Callable[[], str | None]] = field(default_factory=dict)
 
     def waiting_for(self) -> list[str]:
         return [name for name, holds in self.conditions.items() if not holds()]

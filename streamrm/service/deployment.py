@@ -10,6 +10,7 @@ from streamrm.service.context import ROLES
 from streamrm.service.hooks import check_hooks
 from streamrm.service.leases import Replica
 from streamrm.service.secrets import read_login
+from streamrm.service.storage.database import Database
 
 
 def check_deployment(config: Config, roles: Collection[str], replica: Replica) -> None:
@@ -24,6 +25,8 @@ def check_deployment(config: Config, roles: Collection[str], replica: Replica) -
             tls_context(server)
         elif shares:
             raise InputError(f"--role, --standby and service.replicas need {server.scheme}.url: set it")
+    if config.archive.enabled and set(roles) != {"intake"}:
+        Database(config).close()
     if "estimation" in roles:
         own_feeds(config, replica)
         check_hooks(config)

@@ -20,6 +20,7 @@ from streamrm.service.journal import Entry, Journal, Position
 from streamrm.service.logs import Throttle
 from streamrm.service.observatory import Observatory
 from streamrm.service.secrets import describe
+from streamrm.service.storage.archiver import Archiver, FeedArchiver
 from streamrm.service.store import Commit, Progress, Store, Stored, Superseded
 from streamrm.service.tasks import until_first_ends
 from streamrm.service.workers import Workers
@@ -36,7 +37,12 @@ class FeedEstimator:
     """Starts over from the store after any error, which therefore costs only time, and only this feed's."""
 
     def __init__(
-        self, context: ServiceContext, feed: Feed, observatory: Observatory, workers: Workers
+        self,
+        context: ServiceContext,
+        feed: Feed,
+        observatory: Observatory,
+        workers: Workers,
+        archiver: Archiver | None,
     ) -> None:
         self.feed = feed
         self.observatory = observatory
@@ -44,17 +50,21 @@ class FeedEstimator:
         self.metrics = context.metrics
         self.settings = context.config.service
         self.journal = Journal(context.redis, feed.name)
-        self.store = Store(context.redis, feed.name, self.settings)
+        self.store = Store(context.redis, feed.name, self.settings, context.config.archive)
+        self.archiver = archiver and FeedArchiver(archiver, feed)
         self.throttle = Throttle()
         self.position: Position | None = None  # all up to here is in a commit or an open window
 
     async def run(self) -> None:
         self.metrics.own_feed(self.feed.name)
         try:
-            await until_first_ends(self._estimate(), self._watch_backlog())
+            archiving = [self.archiver.run()] if self.archiver else []
+            await until_first_ends(self._estimate(), self._watch_backlog(), *archiving)
         finally:
             self.position = None
             self.metrics.disown_feed(self.feed.name)
+            if self.archiver:
+                await self.archiver.finish()
 
     async def _estimate(self) -> NoReturn:
         fields = {"feed": self.feed.name}
@@ -156,8 +166,17 @@ class _Run:
             sky = await self._owner.observatory.view(self._feed, window)
             job = self._owner.workers.submit(self._state, window, sky, self._feed, cold=cold)
             state, update, events = await asyncio.wrap_future(job)
+        archiver, catalogue = self._owner.archiver, self._owner.observatory.served[self._feed.name]
+        provenance = await archiver.provenance(catalogue) if archiver else None
         await self._commit(
-            Commit(state=state, update=update, events=events, progress=progress, ran_cold=cold)
+            Commit(
+                state=state,
+                update=update,
+                events=events,
+                progress=progress,
+                provenance=provenance,
+                ran_cold=cold,
+            )
         )
 
     async def _announce_silence(self) -> None:

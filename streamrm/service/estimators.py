@@ -12,6 +12,7 @@ from streamrm.service.estimation import FeedEstimator
 from streamrm.service.keys import FeedKeys
 from streamrm.service.observatory import Observatory
 from streamrm.service.orbits import Orbits
+from streamrm.service.storage.archiver import open_archiver
 from streamrm.service.tasks import in_daemon_thread, until_first_ends
 from streamrm.service.workers import Workers, open_workers
 
@@ -29,16 +30,21 @@ class Estimators:
 
     async def run(self) -> None:
         context = self._context
-        with open_workers(context.config.service, len(self._feeds)) as workers:
+        with (
+            open_workers(context.config.service, len(self._feeds)) as workers,
+            open_archiver(context) as archiver,
+        ):
             workers.on_death = context.metrics.worker_deaths.inc
             orbits = await in_daemon_thread(partial(Orbits, context.config))
             observatory = Observatory(orbits, context.metrics)
             # No lease is taken before this, so a replica that is being replaced works on until then.
             await _prepare(workers)
             self.ready = True
-            estimators = [FeedEstimator(context, feed, observatory, workers) for feed in self._feeds]
+            estimators = [
+                FeedEstimator(context, feed, observatory, workers, archiver) for feed in self._feeds
+            ]
             leased = [context.lease(FeedKeys(each.feed.name).lease).run(each.run) for each in estimators]
-            await until_first_ends(observatory.run(), *leased)
+            await until_first_ends(observatory.run(), *leased, *([archiver.run()] if archiver else []))
 
 
 async def _prepare(workers: Workers) -> None:

@@ -10,7 +10,6 @@ from redis.asyncio import Redis
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed
 from streamrm.service.keys import FeedKeys, update_id
-from streamrm.times import from_rfc3339
 
 _PAGE_SIZE = 200
 
@@ -65,10 +64,6 @@ async def entries_newest_first(redis: Redis, stream: str) -> AsyncIterator[bytes
         before = f"({entries[-1][0].decode()}"
 
 
-def holds(update: Update, time_ns: int) -> bool:
-    return from_rfc3339(update.window_start) <= time_ns < from_rfc3339(update.window_end)
-
-
 async def read_update(redis: Redis, feed: str, time_ns: int | None = None) -> Update | None:
     """The update whose window holds the time, or else the newest."""
     keys = FeedKeys(feed)
@@ -78,12 +73,4 @@ async def read_update(redis: Redis, feed: str, time_ns: int | None = None) -> Up
     # An id is cut to the millisecond, so the window before may share this time's.
     entries: Any = await redis.xrange(keys.updates, update_id(max(time_ns, 0)), count=2)
     updates = (decode_update(fields[b"json"]) for _, fields in entries)
-    return next((update for update in updates if holds(update, time_ns)), None)
-
-
-async def pages_of_updates(redis: Redis, feed: str) -> AsyncIterator[list[bytes]]:
-    """All that are kept, oldest first."""
-    after = "0-0"
-    while entries := await read_entries(redis, FeedKeys(feed).updates, _PAGE_SIZE, after):
-        yield [data for _, data in entries]
-        after = entries[-1][0]
+    return next((update for update in updates if update.period.holds(time_ns)), None)

@@ -181,20 +181,21 @@ class Journal:
             edges[0] = f"({page[-1][0].decode()}"
 
     def decode(self, stored: tuple[bytes, dict[bytes, bytes]]) -> Entry:
-        entry_id, fields = stored
-        try:
-            version = int(fields[b"version"])
-            if version <= JOURNAL_VERSION:
-                rows = [] if b"silence" in fields else _decode_rows(fields[b"reports"])
-                reports = [row.in_feed(self._feed) for row in rows]
-                return Entry(Position.parse(entry_id), int(fields[b"at_ms"]), reports)
-        except (KeyError, ValueError):
-            raise InputError(
-                f"a journal entry is damaged: remove it with XDEL {self._keys.journal} {entry_id.decode()}"
-            ) from None
+        return decode_entry(self._feed, stored)
+
+
+def decode_entry(feed: str, stored: tuple[bytes, dict[bytes, bytes]]) -> Entry:
+    entry_id, fields = stored
+    try:
+        version = int(fields[b"version"])
+        if version <= JOURNAL_VERSION:
+            rows = [] if b"silence" in fields else _decode_rows(fields[b"reports"])
+            return Entry(Position.parse(entry_id), int(fields[b"at_ms"]), [row.in_feed(feed) for row in rows])
+    except (KeyError, ValueError):
         raise InputError(
-            f"the journal has version {version}, and this release reads {JOURNAL_VERSION}: upgrade"
-        )
+            f"a journal entry is damaged: remove it with XDEL {FeedKeys(feed).journal} {entry_id.decode()}"
+        ) from None
+    raise InputError(f"the journal has version {version}, and this release reads {JOURNAL_VERSION}: upgrade")
 
 
 async def recent_reports(redis: Redis, feed: str, count: int) -> list[Report]:

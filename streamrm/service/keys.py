@@ -16,9 +16,15 @@ class FeedKeys:
         self.counts = self.named("counts")
         self.cold = self.named("cold")
         self.lease = self.named("lease")
+        self.provenance = self.named("provenance")
+        self.archived = self.named("archived")
 
     def named(self, name: str) -> str:
         return self._prefix + name
+
+    def overflow(self, stream: str) -> str:
+        """Where a stream's trimmed entries wait for the archive."""
+        return f"{stream}:unarchived"
 
     def receipts(self, client_id: str) -> str:
         return self.named(f"receipts:{client_id}")

@@ -1,35 +1,32 @@
-"""Updates from a file or from Redis, for Python programs and for `streamrm plot` and `report`."""
+"""Updates from a file, the archive or Redis, for Python programs and for `streamrm plot` and `report`."""
 
 import os
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from redis import Redis
 
+from streamrm.config.archive import ArchiveConfig
 from streamrm.config.load import load_config
 from streamrm.config.orbits import OrbitsConfig
 from streamrm.config.root import Config
 from streamrm.config.servers import RedisConfig
-from streamrm.errors import InputError, StreamrmError
+from streamrm.errors import InputError
 from streamrm.files.text import open_input, read_text, stream_lines
 from streamrm.limits import MAX_REPORT_FILE_BYTES, MAX_TABLE_BYTES
 from streamrm.radiomap.map import RadioMap
+from streamrm.radiomap.period import parse_time
 from streamrm.radiomap.update import Update, decode_update
-from streamrm.service.connections import REDIS_ERRORS, connect_redis_sync
-from streamrm.service.embedded import locate_servers
-from streamrm.service.history import holds
-from streamrm.service.keys import FeedKeys, update_id
-from streamrm.service.secrets import describe
-from streamrm.times import from_rfc3339, to_ns, to_rfc3339
+from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.history import FeedHistory
+from streamrm.service.storage.stores import open_stores
+from streamrm.times import to_rfc3339
 
 Source = str | os.PathLike[str]
-
-_PAGE_SIZE = 200
 
 
 def load_map(
@@ -37,39 +34,28 @@ def load_map(
 ) -> RadioMap:
     """The map of the window that holds the time `at`, or else of the newest.
 
-    `source` is a file of updates, a `redis://` URL, a service's `.toml` configuration (which brings its
-    passwords, TLS and embedded server), or one update's JSON as bytes. `feed` is needed if there are several.
+    `source` is a file of updates, a `redis://` URL, a service's `.toml` configuration (for its archive
+    and its Redis), or one update's JSON as bytes. `feed` is needed if there are several.
     """
     time_ns = None if at is None else parse_time(str(at), "at")
     if isinstance(source, bytes):
         updates = _of_one_feed([_decode(source, "the JSON")], feed, "the JSON")
-    elif config := _redis_config(source):
-        updates = _stored_near(config, feed, time_ns)
+    elif config := stores_config(source):
+        with stored_history(config, feed) as history:
+            updates = filter(None, [history.update_at(time_ns)])
     else:
-        updates = read_updates(source, feed)
+        updates = file_updates(Path(source), feed)
     if time_ns is None:
-        return RadioMap(max(updates, key=lambda update: from_rfc3339(update.window_start)))
-    found = [update for update in updates if holds(update, time_ns)]
+        return RadioMap(max(updates, key=lambda update: update.period))
+    found = [update for update in updates if update.period.holds(time_ns)]
     if not found:
         raise InputError(f"no update's window holds {to_rfc3339(time_ns)}: leave the time out for the newest")
     return RadioMap(found[-1])
 
 
-def read_updates(source: Source, feed: str | None = None) -> Iterator[Update]:
+def file_updates(path: Path, feed: str | None = None) -> Iterator[Update]:
     """All of one feed's updates, in the order that they were written. There is at least one."""
-    if config := _redis_config(source):
-        return _stored_updates(config, feed)
-    return _of_one_feed(_file_updates(Path(source)), feed, str(source))
-
-
-def parse_time(text: str, name: str) -> int:
-    try:
-        moment = datetime.fromisoformat(text.upper())
-        if moment.tzinfo is not None:
-            return to_ns(moment.astimezone(UTC))
-    except (ValueError, OverflowError):
-        pass
-    raise InputError(f"{name} must be a time with its zone, such as 2026-06-20T12:00:00Z, not {text[:40]!r}")
+    return _of_one_feed(_file_updates(path), feed, str(path))
 
 
 def _of_one_feed(updates: Iterable[Update], feed: str | None, where: str) -> Iterator[Update]:
@@ -125,51 +111,31 @@ def _decode(data: bytes | str, where: str) -> Update:
     return update
 
 
-def _redis_config(source: Source) -> Config | None:
+def stores_config(source: Source) -> Config | None:
     """None if the source is a file of updates."""
     text = os.fspath(source)
-    if "://" in text:
-        try:
-            return Config(orbits=OrbitsConfig(sources=("unused",)), feeds={}, redis=RedisConfig(url=text))
-        except ValueError as error:
-            raise InputError(f"Redis's {error}") from None
-    if text.lower().endswith(".toml"):
-        config = load_config(text)
-        return locate_servers(config, config.redis)
-    return None
+    if "://" not in text:
+        return load_config(text) if text.lower().endswith(".toml") else None
+    try:
+        redis, archive = RedisConfig(url=text), ArchiveConfig(enabled=False)
+    except ValueError as error:
+        raise InputError(f"Redis's {error}") from None
+    return Config(orbits=OrbitsConfig(sources=("unused",)), feeds={}, redis=redis, archive=archive)
 
 
 @contextmanager
-def _stored_feed(config: Config, feed: str | None) -> Iterator[tuple[Any, FeedKeys]]:
-    where = f"Redis at {config.redis.address}"
-    try:
-        with connect_redis_sync(config) as redis:
-            name = feed or choose_feed(config.feeds or _feeds_in(redis), None, where)
-            if not redis.exists(FeedKeys(name).latest):
-                choose_feed(_feeds_in(redis), name, where)
-            yield redis, FeedKeys(name)
-    except REDIS_ERRORS as error:
-        raise StreamrmError(f"{where} cannot be read: {describe(error)}") from None
+def stored_history(config: Config, feed: str | None) -> Iterator[FeedHistory]:
+    """Of a feed that has at least one update."""
+    where = "the service" if config.archive.enabled else "Redis"
+    with open_stores(config) as stores:
+        name = feed or choose_feed(config.feeds or _feeds_in(stores.redis), None, where)
+        history = stores.history(name)
+        if history.update_at() is None:
+            choose_feed([each for each in _feeds_in(stores.redis) if each != name], name, where)
+        yield history
 
 
-def _feeds_in(redis: Redis) -> list[str]:
+def _feeds_in(redis: Redis | None) -> list[str]:
     start, end = FeedKeys("*").latest.split("*")
-    keys = redis.scan_iter(f"{start}*{end}", count=1000)
+    keys = redis.scan_iter(f"{start}*{end}", count=1000) if redis else ()
     return [key.decode().removeprefix(start).removesuffix(end) for key in keys]
-
-
-def _stored_near(config: Config, feed: str | None, time_ns: int | None) -> Iterator[Update]:
-    with _stored_feed(config, feed) as (redis, keys):
-        if time_ns is None:
-            yield decode_update(redis.get(keys.latest))
-        else:
-            entries = redis.xrange(keys.updates, update_id(max(time_ns, 0)), count=2)
-            yield from (decode_update(fields[b"json"]) for _, fields in entries)
-
-
-def _stored_updates(config: Config, feed: str | None) -> Iterator[Update]:
-    with _stored_feed(config, feed) as (redis, keys):
-        start = b"-"
-        while entries := redis.xrange(keys.updates, start, count=_PAGE_SIZE):
-            yield from (decode_update(fields[b"json"]) for _, fields in entries)
-            start = b"(" + entries[-1][0]

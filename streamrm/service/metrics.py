@@ -21,14 +21,14 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._feed_gauges: list[Gauge] = []
-        self.reports = self._counter("reports", "Reports, each once, by outcome.", "feed", "outcome")
-        self.updates = self._counter("updates", "Updates committed.", "feed", "status")
-        self.starts = self._counter(
+        self.reports = self.counter("reports", "Reports, each once, by outcome.", "feed", "outcome")
+        self.updates = self.counter("updates", "Updates committed.", "feed", "status")
+        self.starts = self.counter(
             "starts", "Windows estimated from a warm or a cold start.", "feed", "start"
         )
-        self.events = self._counter("events", "Events committed.", "feed")
-        self.feed_errors = self._counter("feed_errors", "Times a feed stopped on an error.", "feed")
-        self.worker_deaths = self._counter("worker_deaths", "Steps run again because their worker died.")
+        self.events = self.counter("events", "Events committed.", "feed")
+        self.feed_errors = self.counter("feed_errors", "Times a feed stopped on an error.", "feed")
+        self.worker_deaths = self.counter("worker_deaths", "Steps run again because their worker died.")
         self.step = self._histogram(
             "step_seconds", "Time to estimate a window, waiting for a worker included."
         )
@@ -58,7 +58,7 @@ class Metrics:
             "element_sets_unusable", "Too old, or failing to propagate."
         )
 
-    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+    def counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"streamrm_{name}", meaning, labels, registry=self.registry)
 
     def _histogram(self, name: str, meaning: str) -> Histogram:

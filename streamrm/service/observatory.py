@@ -25,6 +25,7 @@ class Observatory:
         self._metrics = metrics
         self._threads = ThreadPoolExecutor(1, "sky")  # a catalogue serves one thread at a time
         self._checked: dict[str, tuple[int, int]] = {}
+        self.served: dict[str, Catalogue] = {}  # by feed: the one behind its last view
         self._health: dict[str, CatalogueHealth] = {}
         for warning in orbits.warnings:
             log.warning("%s", warning)
@@ -56,7 +57,7 @@ class Observatory:
 
     def _view(self, feed: Feed, time_ns: int) -> SkyView:
         occasion = self._orbits.reloads, time_ns // _CHECK_NS
-        catalogue = self._orbits.catalogue
+        catalogue = self.served[feed.name] = self._orbits.catalogue
         if self._checked.get(feed.name) != occasion:
             self._checked[feed.name] = occasion
             self._health[feed.name] = catalogue.health(time_ns)

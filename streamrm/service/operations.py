@@ -1,6 +1,6 @@
-"""What an operator asks of a service's Redis from outside the service."""
+"""What an operator asks of a service's stores from outside the service."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from typing import BinaryIO
 
@@ -9,12 +9,15 @@ from redis.asyncio import Redis
 
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
+from streamrm.radiomap.period import Period
 from streamrm.reports.messages import report_fields
+from streamrm.reports.records import Report
 from streamrm.service.connections import REDIS_ERRORS, connect_redis
 from streamrm.service.embedded import locate_servers
-from streamrm.service.journal import Journal
 from streamrm.service.keys import FeedKeys
 from streamrm.service.secrets import describe
+from streamrm.service.storage.history import Shortfall
+from streamrm.service.storage.stores import open_stores
 
 
 def choose_feeds(config: Config, names: Sequence[str] | None) -> list[str]:
@@ -40,24 +43,24 @@ async def service_redis(config: Config) -> AsyncIterator[Redis]:
         await redis.aclose()
 
 
-async def export_journals(config: Config, feeds: Sequence[str], out: BinaryIO) -> int:
-    """Writes JSON Lines, each feed's in the order journalled. Returns the number of reports."""
-    total = 0
-    async with service_redis(config) as redis:
-        for feed in feeds:
-            reached = None
-            async for entry in Journal(redis, feed).entries():
-                if reached is not None and entry.position.reports - len(entry.reports) > reached:
-                    raise StreamrmError(
-                        f"the journal of {feed} lost entries before they were exported: try again"
-                    )
-                reached = entry.position.reports
-                rows = [
-                    {"feed": feed, "station": each.station} | report_fields(each) for each in entry.reports
-                ]
-                _write(out, msgspec.json.Encoder().encode_lines(rows))
-                total += len(rows)
-    return total
+def export_reports(
+    config: Config, feeds: Sequence[str], period: Period, out: BinaryIO
+) -> tuple[int, dict[str, Shortfall]]:
+    """Writes JSON Lines, each feed's in the order journalled. Returns how many, and what each feed lacks."""
+    total, shortfalls = 0, {}
+    with open_stores(config) as stores:
+        for history in map(stores.history, feeds):
+            for reports in history.reports(period):
+                _write(out, encode_report_lines(reports))
+                total += len(reports)
+            shortfalls[history.name] = history.shortfall(period, "reports")
+    return total, shortfalls
+
+
+def encode_report_lines(reports: Iterable[Report]) -> bytes:
+    """JSON Lines, as `replay` reads them."""
+    rows = [{"feed": each.feed, "station": each.station} | report_fields(each) for each in reports]
+    return msgspec.json.Encoder().encode_lines(rows)
 
 
 def _write(out: BinaryIO, data: bytes) -> None:

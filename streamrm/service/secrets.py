@@ -14,10 +14,14 @@ _known: set[str] = set()
 def read_login(server: ServerConfig) -> tuple[str | None, str | None]:
     """The user and password for a server."""
     username, in_url = server.url_login
-    if in_url:
-        _known.add(in_url)
+    conceal(in_url)
     password = read_secret(server.password_env, server.password_file, f"{server.scheme}.password")
     return server.username or username, password or in_url
+
+
+def conceal(*secrets: str | None) -> None:
+    """Keeps these out of every message from now on."""
+    _known.update(filter(None, secrets))
 
 
 def read_secret(variable: str | None, path: Path | None, key: str) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 from redis.asyncio import Redis
 
+from streamrm.config.archive import ArchiveConfig
 from streamrm.config.servers import ServiceConfig
 from streamrm.errors import InputError
 from streamrm.pipeline.state import State, decode_state, encode_state
@@ -17,35 +18,69 @@ from streamrm.reports.records import Feed
 from streamrm.reports.windows import Windower
 from streamrm.service.journal import Position, flattened
 from streamrm.service.keys import FeedKeys, update_id
+from streamrm.service.storage.provenance import Provenance
 from streamrm.times import from_rfc3339
 
 STORE_VERSION = 1
 
 # Allowed when Redis is out of memory, because working off the journal is what frees some.
 _COMMIT = """#!lua flags=allow-oom
-local state, counts, latest, updates, events, journal, cold = unpack(KEYS)
+local state, counts, latest, updates, events, journal, cold, provenance, archived = unpack(KEYS)
+local overflows = {updates = KEYS[10], events = KEYS[11]}
 local commit = cmsgpack.unpack(ARGV[1])
 local token = redis.call('HGET', state, 'token') or ''
 if token == commit.token then return 1 end
 if token ~= commit.follows then return 0 end
+
+-- What the archive has yet to take moves aside, up to a limit. Its keys must never fail a commit.
+local function set_aside(name, stream, excess)
+  if not commit.archiving then return redis.call('DEL', overflows[name]) end
+  local last = redis.call('XRANGE', stream, '-', '+', 'COUNT', excess)[excess][1]
+  for _, entry in ipairs(redis.call('XRANGE', stream, '(' .. (redis.call('HGET', archived, name) or 0), last)) do
+    redis.call('XADD', overflows[name], 'MAXLEN', commit.archiving.entries, entry[1], unpack(entry[2]))
+  end
+end
+local function trim(name, stream, keep)
+  local excess = redis.call('XLEN', stream) - keep
+  if excess <= 0 then return end
+  pcall(set_aside, name, stream, excess)
+  redis.call('XTRIM', stream, 'MAXLEN', keep)
+end
+local function unarchived_from()
+  local count = tonumber(string.match(redis.call('HGET', archived, 'reports') or '0', '%d+'))
+  return math.max(count, commit.keep_from - commit.archiving.reports)
+end
+local function note_provenance()
+  local newest = redis.call('XREVRANGE', provenance, '+', '-', 'COUNT', 1)[1]
+  if newest and newest[2][2] == commit.provenance then return end
+  redis.call('XADD', provenance, 'MAXLEN', 1000, commit.update_id, 'json', commit.provenance)
+end
 
 -- Redis undoes nothing, so whatever could fail must do so before the first write, or be that write.
 redis.call('HLEN', counts)
 redis.call('XLEN', events)
 redis.call('XLEN', journal)
 if commit.update then
-  redis.call('XADD', updates, 'MAXLEN', commit.keep_updates, commit.update_id, 'json', commit.update)
+  redis.call('XADD', updates, commit.update_id, 'json', commit.update)
+  trim('updates', updates, commit.keep_updates)
+  if commit.provenance then pcall(note_provenance) end
   redis.call('SET', latest, commit.update)
   local clock = redis.call('TIME')
   redis.call('HSET', state, 'updated_ms', string.format('%d', clock[1] * 1000 + clock[2] / 1000))
   redis.pcall('PUBLISH', commit.live, commit.update)
 end
-for _, event in ipairs(commit.events) do
-  redis.call('XADD', events, 'MAXLEN', commit.keep_events, '*', 'json', event)
-end
+for _, event in ipairs(commit.events) do redis.call('XADD', events, '*', 'json', event) end
+trim('events', events, commit.keep_events)
 for i = 1, #commit.counts, 2 do redis.call('HINCRBY', counts, commit.counts[i], commit.counts[i + 1]) end
 redis.call('HSET', state, 'token', commit.token, unpack(ARGV, 2))
-if commit.keep_from then redis.call('XTRIM', journal, 'MINID', commit.keep_from) end
+if commit.keep_from then
+  local from = tonumber(commit.keep_from)
+  if commit.archiving then
+    local known, unarchived = pcall(unarchived_from)
+    if known then from = math.min(from, unarchived) end
+  end
+  redis.call('XTRIM', journal, 'MINID', string.format('%d', from))
+end
 if commit.ran_cold then redis.call('DEL', cold) end
 return 1
 """
@@ -83,12 +118,16 @@ class Commit:
     update: Update | None = None
     events: Sequence[Event] = ()
     progress: Progress | None = None
+    provenance: Provenance | None = None  # of the update
     ran_cold: bool = False  # on request
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 class Store:
-    def __init__(self, redis: Redis, feed: str, settings: ServiceConfig) -> None:
+    def __init__(
+        self, redis: Redis, feed: str, settings: ServiceConfig, archive: ArchiveConfig | None = None
+    ) -> None:
+        self._archive = archive if archive and archive.enabled else None
         self._redis = redis
         self._keys = FeedKeys(feed)
         self._settings = settings
@@ -123,7 +162,10 @@ class Store:
         """All or nothing, and safe to repeat. Raises Superseded unless it follows the last commit."""
         keys = self._keys
         if not await self._script(
-            [keys.state, keys.counts, keys.latest, keys.updates, keys.events, keys.journal, keys.cold],
+            [
+                *(keys.state, keys.counts, keys.latest, keys.updates, keys.events, keys.journal, keys.cold),
+                *(keys.provenance, keys.archived, keys.overflow(keys.updates), keys.overflow(keys.events)),
+            ],
             [msgspec.msgpack.encode(self._orders(commit)), *flattened(_fields(commit))],
         ):
             raise Superseded
@@ -155,6 +197,11 @@ class Store:
         if commit.update:
             orders["update"] = encode_update(commit.update).decode()
             orders["update_id"] = update_id(from_rfc3339(commit.update.window_end))
+        if commit.provenance:
+            orders["provenance"] = msgspec.json.encode(commit.provenance).decode()
+        if archive := self._archive:
+            limits = {"entries": archive.max_backlog_updates, "reports": archive.max_backlog_reports}
+            orders["archiving"] = {name: str(limit) for name, limit in limits.items()}
         if commit.progress:
             orders["keep_from"] = str(max(0, commit.progress.position.reports - self._settings.keep_reports))
         return orders

@@ -1,6 +1,5 @@
 """The routes under /api."""
 
-import io
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,29 +11,25 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from streamrm.radiomap import geotiff
-from streamrm.radiomap.exposure import ExposureReport
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.map import RadioMap
-from streamrm.radiomap.update import decode_update
 from streamrm.reports.records import Feed
-from streamrm.service.history import pages_of_updates, read_entries, read_freshness, read_update
-from streamrm.service.keys import FeedKeys, update_id
+from streamrm.service.history import read_freshness, read_update
+from streamrm.service.keys import FeedKeys
+from streamrm.web import past
 from streamrm.web.asking import (
     JSON,
     context_of,
     count_of,
     feed_of,
     file_response,
-    json_list_response,
     json_response,
     number_of,
-    time_of,
     update_of,
 )
 from streamrm.web.live import live
 from streamrm.web.stations import station_health
 
-_DEFAULT_LIMIT, _MAX_LIMIT = 100, 1000
 _Result = TypeVar("_Result")
 
 
@@ -70,23 +65,6 @@ async def latest(request: Request) -> Response:
     return Response(stored, media_type=JSON)
 
 
-async def history(request: Request) -> Response:
-    stream = FeedKeys(feed_of(request).name).updates
-    after_ns = time_of(request, "after")
-    after = None if after_ns is None else update_id(max(after_ns, 0))
-    limit = count_of(request, "limit", _DEFAULT_LIMIT, _MAX_LIMIT)
-    entries = await read_entries(context_of(request).redis, stream, limit, after)
-    return json_list_response(data for _, data in entries)
-
-
-async def events(request: Request) -> Response:
-    stream = FeedKeys(feed_of(request).name).events
-    limit = count_of(request, "limit", _DEFAULT_LIMIT, _MAX_LIMIT)
-    return json_list_response(
-        data for _, data in await read_entries(context_of(request).redis, stream, limit)
-    )
-
-
 async def stations(request: Request) -> Response:
     redis, feed = context_of(request).redis, feed_of(request)
     return json_response(await station_health(redis, feed, await read_update(redis, feed.name)))
@@ -120,27 +98,14 @@ async def map_tiff(request: Request) -> Response:
     return file_response(content, "image/tiff; application=geotiff", f"{update.feed}-map.tif")
 
 
-async def watch_csv(request: Request) -> Response:
-    feed = feed_of(request)
-    min_dbm = number_of(request, "min_dbm") if "min_dbm" in request.query_params else None
-    report = ExposureReport(feed, min_dbm)
-    async for page in pages_of_updates(context_of(request).redis, feed.name):
-        await _export(request, report.add, map(decode_update, page))
-    file = io.StringIO()
-    await _export(request, report.write, file)
-    return file_response(file.getvalue(), "text/csv", f"{feed.name}-watch.csv")
-
-
 ROUTES = [
     Route("/api/feeds", feeds),
     Route("/api/feeds/{feed}/latest", latest),
-    Route("/api/feeds/{feed}/history", history),
-    Route("/api/feeds/{feed}/events", events),
     Route("/api/feeds/{feed}/live", live),
     Route("/api/feeds/{feed}/stations", stations),
     Route("/api/feeds/{feed}/power", power),
     Route("/api/feeds/{feed}/hotspots.geojson", hotspots),
     Route("/api/feeds/{feed}/transmitters.geojson", transmitters),
     Route("/api/feeds/{feed}/map.tif", map_tiff),
-    Route("/api/feeds/{feed}/watch.csv", watch_csv),
+    *past.ROUTES,
 ]

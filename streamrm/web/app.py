@@ -16,11 +16,14 @@ from streamrm.errors import InputError
 from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
 from streamrm.service.secrets import describe
+from streamrm.service.storage.database import ArchiveError
+from streamrm.service.storage.stores import Stores
 from streamrm.web import api, page_routes
 from streamrm.web.access import Access, read_token
 from streamrm.web.asking import context_of
 
 MAX_STREAMS = 200  # each holds two descriptors, and the service needs some of the usual 1,024 too
+_HISTORY_THREADS = 4  # their own, so that a database that hangs cannot take those of the live map
 
 
 async def metrics(request: Request) -> Response:
@@ -34,9 +37,11 @@ async def healthz(request: Request) -> Response:
 
 
 async def readyz(request: Request) -> Response:
-    if waiting_for := context_of(request).waiting_for():
-        return PlainTextResponse(f"waiting for: {', '.join(waiting_for)}\n", 503)
-    return PlainTextResponse("ready\n")
+    context = context_of(request)
+    caveats = "".join(f"{name}: {text}\n" for name, tell in context.caveats.items() if (text := tell()))
+    if waiting_for := context.waiting_for():
+        return PlainTextResponse(f"waiting for: {', '.join(waiting_for)}\n{caveats}", 503)
+    return PlainTextResponse(f"ready\n{caveats}")
 
 
 PROBES = [Route("/metrics", metrics), Route("/healthz", healthz), Route("/readyz", readyz)]
@@ -47,6 +52,8 @@ async def _explain(request: Request, error: Exception) -> Response:
         return JSONResponse({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, InputError):
         return JSONResponse({"error": str(error)}, 400)
+    if isinstance(error, ArchiveError):
+        return JSONResponse({"error": str(error)}, 503, {"Retry-After": "10"})
     return JSONResponse({"error": f"Redis does not answer: {describe(error)}"}, 503, {"Retry-After": "2"})
 
 
@@ -56,9 +63,11 @@ def build_app(context: ServiceContext, truth_of: page_routes.TruthOf | None = No
     app = Starlette(
         routes=[*PROBES, *api.ROUTES, *page_routes.ROUTES] if "web" in context.roles else PROBES,
         middleware=[Middleware(Access, http, read_token(http)), Middleware(GZipMiddleware, compresslevel=1)],
-        exception_handlers=dict.fromkeys((HTTPException, InputError, *REDIS_ERRORS), _explain),
+        exception_handlers=dict.fromkeys((HTTPException, InputError, ArchiveError, *REDIS_ERRORS), _explain),
     )
     app.state.context = context
+    app.state.stores = Stores(context.config)
+    app.state.history_limiter = anyio.CapacityLimiter(_HISTORY_THREADS)
     app.state.truth_of = truth_of
     app.state.closing = asyncio.Event()
     app.state.stream_places = asyncio.Semaphore(MAX_STREAMS)

@@ -1,22 +1,26 @@
 """What a request asks for, checked; and the forms of an answer."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
+import anyio.to_thread
 import msgspec
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
 from streamrm.errors import InputError
+from streamrm.radiomap.period import Period, parse_period, parse_time
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.service.context import ServiceContext
 from streamrm.service.history import read_update
-from streamrm.service.loading import parse_time
+from streamrm.service.storage.history import FeedHistory
 from streamrm.times import to_rfc3339
 
 JSON = "application/json"
+_Answer = TypeVar("_Answer")
 
 
 def context_of(request: Request) -> ServiceContext:
@@ -32,21 +36,47 @@ def feed_of(request: Request) -> Feed:
     return feeds[name]
 
 
+async def from_history(
+    request: Request, question: Callable[[FeedHistory], _Answer], *, heavy: bool = False
+) -> _Answer:
+    """Off the event loop. The `heavy` ones take turns with the other downloads."""
+    state, name = request.app.state, feed_of(request).name
+    return await anyio.to_thread.run_sync(
+        lambda: question(state.stores.history(name)),
+        limiter=state.export_limiter if heavy else state.history_limiter,
+    )
+
+
 async def update_of(request: Request) -> Update:
     """The feed's update at the time `at`, or else its newest."""
     feed = feed_of(request)
     time_ns = time_of(request, "at")
     update = await read_update(context_of(request).redis, feed.name, time_ns)
+    if update is None and time_ns is not None:
+        update = await from_history(request, lambda past: past.update_at(time_ns))
     if update is None:
         when = "yet" if time_ns is None else f"kept for {to_rfc3339(time_ns)}"
         raise HTTPException(404, f"feed {feed.name} has no update {when}")
     return update
 
 
-def time_of(request: Request, name: str) -> int | None:
+def text_of(request: Request, name: str) -> str | None:
+    return request.query_params.get(name)
+
+
+def _time_text(request: Request, name: str) -> str | None:
     text = request.query_params.get(name)
     # An offset's + arrives as a space unless the client escapes it.
-    return None if text is None else parse_time(text[:11] + text[11:].replace(" ", "+"), name)
+    return None if text is None else text[:11] + text[11:].replace(" ", "+")
+
+
+def time_of(request: Request, name: str) -> int | None:
+    text = _time_text(request, name)
+    return None if text is None else parse_time(text, name)
+
+
+def period_of(request: Request) -> Period:
+    return parse_period(_time_text(request, "from"), _time_text(request, "to"), ("from", "to"))
 
 
 def number_of(request: Request, name: str, default: float | None = None) -> float:

@@ -71,3 +71,4 @@ async def serve(
             app.state.closing.set()
             server.should_exit = True
             await serving
+            app.state.stores.close()

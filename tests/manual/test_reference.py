@@ -90,6 +90,7 @@ def test_routes_and_their_queries():
     def queries(route):
         source = inspect.getsource(route.endpoint)
         named = set(re.findall(r'_of\(request, "(\w+)"', source))
+        named |= {"from", "to"} if "period_of(request)" in source else set()
         return named | {"at"} if "update_of(request)" in source else named
 
     routes = [route for route in app.PROBES + api.ROUTES + page_routes.ROUTES if isinstance(route, Route)]

@@ -1,4 +1,4 @@
-"""`streamrm export`: the journal as a file that `replay` reads."""
+"""`streamrm export`: the reports as a file that `replay` reads."""
 
 import gzip
 import sys
@@ -7,6 +7,7 @@ from typing import Annotated, BinaryIO, cast
 
 import typer
 
+from streamrm.cli.options import End, Start
 from streamrm.errors import InputError
 
 
@@ -16,25 +17,34 @@ def export(
         Path, typer.Option(help="A JSON Lines file, gzipped if it ends in .gz; - is standard output.")
     ],
     feed: Annotated[list[str] | None, typer.Option(help="Only this feed; may be repeated.")] = None,
+    start: Start = None,
+    end: End = None,
 ) -> None:
-    """Write the reports that the service's journal still holds to a file that replay reads.
+    """Write the reports that the service's archive and journal hold to a file that replay reads.
 
-    Example: streamrm export --config streamrm.toml --out journal.jsonl.gz
+    Example: streamrm export --config streamrm.toml --from 1h --out journal.jsonl.gz
     """
-    import asyncio
-
+    from streamrm.cli.exporting import tell_shortfall
     from streamrm.config.load import load_config
-    from streamrm.service.operations import choose_feeds, export_journals
+    from streamrm.radiomap.period import parse_period
+    from streamrm.service.operations import choose_feeds, export_reports
 
     settings = load_config(config)
-    feeds = choose_feeds(settings, feed)
+    feeds, period = choose_feeds(settings, feed), parse_period(start, end)
+
+    def write(file: BinaryIO) -> int:
+        count, shortfalls = export_reports(settings, feeds, period, file)
+        for name, shortfall in shortfalls.items():
+            tell_shortfall(name, shortfall.sentences("reports"))
+        return count
+
     if out == Path("-"):
-        asyncio.run(export_journals(settings, feeds, sys.stdout.buffer))
+        write(sys.stdout.buffer)
         return
     partial = out.with_name(f"{out.name}.partial")  # a failure must not cost an earlier export
     try:
         with gzip.open(partial, "wb") if out.suffix == ".gz" else partial.open("wb") as file:
-            count = asyncio.run(export_journals(settings, feeds, cast(BinaryIO, file)))
+            count = write(cast(BinaryIO, file))
         partial.replace(out)
     except OSError as error:
         raise InputError(f"{out}: cannot be written: {error.strerror}") from None

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
+from streamrm.cli.options import Updates
+
 
 def plot(
-    updates: Annotated[
-        str | None, typer.Argument(help="A file of updates or a redis:// URL. Left out: --config's Redis.")
-    ] = None,
+    updates: Updates = None,
     out: Annotated[Path, typer.Option(help="A .png, .svg, .pdf, .tif or .geojson file.")] = Path("map.png"),
     config: Annotated[
         Path | None, typer.Option(help="The configuration: adds stations and watch points.")

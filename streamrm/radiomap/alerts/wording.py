@@ -5,6 +5,7 @@ import math
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, Causes
 from streamrm.radiomap.hotspot import MOSTLY, GroundSource, Hotspot, Satellite, is_unlisted
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, UNLISTED, PassJudgement, percent
+from streamrm.radiomap.sightings import GROUND, UNIDENTIFIED, Sighting
 
 _SOURCES_IN_SUMMARY = 3
 _LEAST_UNEXPLAINED_SHARE = 0.1
@@ -55,6 +56,19 @@ def name_pass(judgement: PassJudgement, sure_probability: float) -> str:
     elif odds[0].probability < sure_probability:
         first = f"possibly {first}"
     return f"{first}; or {', '.join(rivals)}" if rivals else first
+
+
+def name_sighting(sighting: Sighting, sure_probability: float) -> str:
+    """As `name_source`, with the catalogue number."""
+    doubt = "" if sighting.probability >= sure_probability else "possibly "
+    if sighting.lat_deg is not None and sighting.lon_deg is not None and sighting.error_km is not None:
+        return f"{doubt}{GROUND} {name_vicinity(sighting.lat_deg, sighting.lon_deg, sighting.error_km)}"
+    if sighting.attribution == (None, UNLISTED):
+        return f"{UNLISTED} {percent(sighting.unlisted_probability)}"
+    if sighting.norad_id is None or sighting.probability < RULED_OUT_PROBABILITY:
+        return UNIDENTIFIED
+    doubt = doubt if sighting.probability >= _LIKELY_PROBABILITY else f"{UNIDENTIFIED}, perhaps "
+    return f"{doubt}{sighting.name or 'NORAD'} ({sighting.norad_id}) {percent(sighting.probability)}"
 
 
 def name_causes(alert: Hotspot | Causes, sure_probability: float) -> str:

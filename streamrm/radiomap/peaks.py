@@ -1,0 +1,44 @@
+"""The strongest power of a stretch of windows, which is all that a timeline draws of them."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from streamrm.radiomap.period import Period
+from streamrm.radiomap.update import Update
+
+
+class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    start_ns: int
+    end_ns: int
+    peak_dbm: float | None  # of any source or hotspot
+    watch_dbm: dict[str, float]  # the total, at the watch points that had any
+
+    @property
+    def period(self) -> Period:
+        return Period(self.start_ns, self.end_ns)
+
+    @classmethod
+    def of(cls, update: Update) -> "Peaks":
+        peaks_dbm = [beam.peak_dbm for beam in update.beams] + [each.peak_dbm for each in update.transmitters]
+        peaks_dbm += [hotspot.peak_dbm for hotspot in update.hotspots if hotspot.state == "active"]
+        return cls(
+            *update.period,
+            max(peaks_dbm, default=None),
+            {name: dbm for name, dbm in update.watch_total.items() if dbm is not None},
+        )
+
+
+def _highest(powers_dbm: Iterable[float | None]) -> float | None:
+    return max((dbm for dbm in powers_dbm if dbm is not None), default=None)
+
+
+def joined(stretches: Sequence[Peaks]) -> Peaks:
+    """Of at least one, in order of time."""
+    watch_dbm: dict[str, float] = {}
+    for each in stretches:
+        for name, dbm in each.watch_dbm.items():
+            if name not in watch_dbm or dbm > watch_dbm[name]:
+                watch_dbm[name] = dbm
+    peak_dbm = _highest(each.peak_dbm for each in stretches)
+    return Peaks(stretches[0].start_ns, stretches[-1].end_ns, peak_dbm, watch_dbm)
