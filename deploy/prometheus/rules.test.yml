@@ -201,3 +201,24 @@ tests:
         exp_alerts:
           - exp_labels: { hook: webhook, outcome: dead, severity: warning }
             exp_annotations: { summary: Hook webhook has dead events }
+
+  - name: an archive that is away until its backlog overflows
+    interval: 1m
+    input_series:
+      - series: streamrm_archive_failing{instance="a"}
+        values: 0 1x8 0x5
+      - series: streamrm_archive_lost_total{feed="ku",kind="updates"}
+        values: 0x9 40x5
+    alert_rule_test:
+      - { alertname: StreamrmArchiveFailing, eval_time: 5m, exp_alerts: [] }
+      - alertname: StreamrmArchiveFailing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: a cannot keep its archive up to date }
+      - { alertname: StreamrmArchiveGap, eval_time: 8m, exp_alerts: [] }
+      - alertname: StreamrmArchiveGap
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { feed: ku, kind: updates, severity: warning }
+            exp_annotations: { summary: The archive of feed ku has missed some updates }

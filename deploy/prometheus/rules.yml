@@ -80,6 +80,19 @@ groups:
         annotations:
           summary: An orbit source of {{ $labels.instance }} cannot be read or downloaded
 
+      - alert: StreamrmArchiveFailing
+        expr: streamrm_archive_failing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} cannot keep its archive up to date'
+
+      - alert: StreamrmArchiveGap
+        expr: sum by (feed, kind) (increase(streamrm_archive_lost_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The archive of feed {{ $labels.feed }} has missed some {{ $labels.kind }}
+
       - alert: StreamrmHookFailing
         expr: max by (hook) (streamrm_hook_failing) == 1
         for: 5m

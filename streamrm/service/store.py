@@ -36,7 +36,8 @@ if token ~= commit.follows then return 0 end
 local function set_aside(name, stream, excess)
   if not commit.archiving then return redis.call('DEL', overflows[name]) end
   local last = redis.call('XRANGE', stream, '-', '+', 'COUNT', excess)[excess][1]
-  for _, entry in ipairs(redis.call('XRANGE', stream, '(' .. (redis.call('HGET', archived, name) or 0), last)) do
+  local after = '(' .. (redis.call('HGET', archived, name) or '0-0')
+  for _, entry in ipairs(redis.call('XRANGE', stream, after, last)) do
     redis.call('XADD', overflows[name], 'MAXLEN', commit.archiving.entries, entry[1], unpack(entry[2]))
   end
 end

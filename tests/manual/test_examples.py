@@ -116,6 +116,12 @@ def test_the_map_pages_examples(reader):
     assert re.match(r"-\d+\.\d+ \d+\.\d+ True\n-\d+\.\d+\nWALKER-\d+ ", printed[-1])
 
 
+def test_the_archive_pages_examples(reader):
+    (printed,) = reader.follow(read_page("archive.md"))
+    assert re.search(r"WALKER-\d+ \(\d+\) \d+% .* Observatory -\d+", printed)
+    assert "no updates are kept from" in printed and "Exported" in printed
+
+
 def test_the_interface_pages_examples(reader):
     page = read_page("interface.md")
     answer, _ = reader.follow(page)
@@ -138,7 +144,7 @@ def test_other_pages_name_only_real_metrics():
     assert {re.sub("_(bucket|count|sum)$", "", name) for name in named} == first_column("Metrics")
 
 
-@pytest.mark.parametrize("page", ["map.md", "first-alert.md"])
+@pytest.mark.parametrize("page", ["archive.md", "map.md", "first-alert.md"])
 def test_the_settings_that_pages_show_load(page, tmp_path):
     for _, settings in code_blocks(read_page(page), "toml"):
         orbits = "" if "[orbits]" in settings else '[orbits]\nsources = ["a.tle"]\n'

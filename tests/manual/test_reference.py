@@ -17,6 +17,7 @@ from streamrm.config.hooks import EVENT_KINDS
 from streamrm.estimation.findings import Beam, Suspect
 from streamrm.radiomap.exposure import COLUMNS
 from streamrm.radiomap.hotspot import Hotspot
+from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update
 from streamrm.service.keys import FeedKeys
 from streamrm.web import api, app, page_routes
@@ -123,7 +124,14 @@ def test_python_names():
     assert first_column("Python") == set(streamrm.__all__)
 
 
+def fields_in(page, heading):
+    cells = re.findall(r"(?m)^\| (`.+?`) \|", section(read_page(page), heading))
+    return tuple(re.findall(r"\w+", " ".join(cells)))
+
+
 def test_the_reports_columns():
-    text = section(read_page("map.md"), "Report what lit a watch point")
-    cells = re.findall(r"(?m)^\| (`.+?`) \|", text)
-    assert tuple(re.findall(r"\w+", " ".join(cells))) == COLUMNS
+    assert fields_in("map.md", "Report what lit a watch point") == COLUMNS
+
+
+def test_a_sightings_fields():
+    assert set(fields_in("archive.md", "Sightings")) == set(Sighting.__struct_fields__)

@@ -2,14 +2,23 @@
 
 import getpass
 import os
+import shutil
 import signal
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
+
+import psycopg
 
 from streamrm.service.children import LOOPBACK, ChildServer, free_port
 from streamrm.service.embedded import embedded_broker, embedded_redis
 from tests.support.programs import SYSTEM, require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+PASSWORD = "c0rrect-h0rse"
 
 
 class Server:
@@ -74,3 +83,58 @@ def any_redis(folder):
     """The embedded store, or Redis if STREAMRM_TEST_SYSTEM=1."""
     folder.mkdir(parents=True, exist_ok=True)
     return redis_server(folder) if SYSTEM else Server("redis", embedded_redis(folder, free_port()))
+
+
+class _PostgreSQL(Server):
+    _databases = count()
+
+    def start(self):
+        self._child.start()
+        for _ in range(600):  # it listens a little before it lets anyone in
+            with suppress(psycopg.OperationalError):
+                return psycopg.connect(f"{self.url}/postgres?user=streamrm&password={PASSWORD}").close()
+            time.sleep(0.05)
+        raise TimeoutError(self.log_path.read_text())
+
+    def stop(self):
+        if self.is_alive:
+            os.kill(self.pid, signal.SIGINT)  # on SIGTERM it would wait for its clients to leave
+        self._child.stop()
+
+    def new_database(self):
+        """The URL of an empty one, with its login."""
+        name, server = f"test{next(self._databases)}", self.url.replace("//", f"//streamrm:{PASSWORD}@")
+        with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return f"{server}/{name}"
+
+
+@contextmanager
+def postgresql():
+    """The system's server, running. It refuses to be root, so it gets a folder that its user can reach."""
+    installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/postgres"))
+    programs = Path(installed[-1] if installed else require("postgres")).parent
+    with tempfile.TemporaryDirectory(prefix="streamrm-postgresql-") as name:
+        folder, port, user = Path(name), free_port(), []
+        if os.getuid() == 0:
+            shutil.chown(folder, "postgres")
+            user = [require("setpriv"), "--reuid=postgres", "--regid=postgres", "--clear-groups"]
+        (folder / "password").write_text(PASSWORD)
+        options = ["-U", "streamrm", "--pwfile=password", "--auth=scram-sha-256", "--no-sync", "-E", "UTF8"]
+        subprocess.run(
+            [*user, programs / "initdb", *options, "data"], cwd=folder, check=True, capture_output=True
+        )
+        command = [
+            *user,
+            str(programs / "postgres"),
+            "-D",
+            "data",
+            "-h",
+            LOOPBACK,
+            "-p",
+            str(port),
+            "-k",
+            name,
+        ]
+        with _PostgreSQL("postgresql", ChildServer("postgresql", command, port, folder)) as server:
+            yield server

@@ -72,6 +72,7 @@ class Site:
             "redis": {"url": redis.url} if redis else {"embedded_port": 0},
             "http": {"listen": "127.0.0.1:0"},
             "service": {"silence_s": 3600},
+            "archive": {},
         }
         self.configure(**sections)
 

@@ -10,10 +10,11 @@ import httpx
 import msgspec
 import redis
 
+from streamrm.config.archive import ArchiveConfig
 from streamrm.config.http import HttpConfig
 from streamrm.config.orbits import OrbitsConfig
 from streamrm.config.root import Config
-from streamrm.config.servers import RedisConfig
+from streamrm.config.servers import RedisConfig, ServiceConfig
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import Station
 from streamrm.service.connections import connect_redis
@@ -67,12 +68,14 @@ def live_publisher(client, **options):
 class Site:
     """Serves from a thread. `get` asks it."""
 
-    def __init__(self, redis_url, feeds, http, **context):
+    def __init__(self, redis_url, feeds, http, data_dir=None, archive=None, **context):
         config = Config(
             orbits=OrbitsConfig(sources=("unused",)),
             feeds={feed.name: feed.config for feed in feeds},
             redis=RedisConfig(url=redis_url),
             http=http,
+            service=ServiceConfig(data_dir=data_dir),
+            archive=archive or ArchiveConfig(enabled=data_dir is not None),
         )
         named = {feed.name: feed for feed in feeds}
         self.context = ServiceContext(config=config, feeds=named, redis=connect_redis(config), **context)

@@ -113,7 +113,7 @@ class FeedArchiver:
     async def run(self) -> NoReturn:
         self.caught_up_s, self._archiver.feeds[self._feed.name] = time.monotonic(), self
         while True:
-            await self._catch_up()
+            await self.catch_up()
             await asyncio.sleep(WRITE_EVERY_S)
 
     async def finish(self) -> None:
@@ -121,11 +121,12 @@ class FeedArchiver:
         self._archiver.feeds.pop(self._feed.name, None)
         try:
             async with asyncio.timeout(_LAST_WRITE_S):
-                await self._catch_up()
+                await self.catch_up()
         except TimeoutError:
             log.warning("the archive is behind: the next start goes on", extra={"feed": self._feed.name})
 
-    async def _catch_up(self) -> None:
+    async def catch_up(self) -> None:
+        """Copies all that is waiting, or notes why it cannot."""
         fields = {"feed": self._feed.name}
         try:
             while await self._copy():

@@ -153,4 +153,4 @@ def unpack_reports(
         places or [None] * count,
         column(stored.frequency_hz),
     )
-    return list(map(Report, [feed] * count, *columns))  # type: ignore[arg-type]
+    return list(map(Report, [feed] * count, *columns))

@@ -107,7 +107,7 @@ def write_batch(
 
 
 def _place(peaks: Peaks, held: Sequence[Period]) -> tuple[Period, int]:
-    """The slot whose windows will share a sealed block; and the held blocks before it, which none may span."""
+    """The slot whose windows will share a sealed block, and how many held blocks precede: none is spanned."""
     length_ns = BLOCK_WINDOWS * (peaks.end_ns - peaks.start_ns)
     start_ns = peaks.start_ns - peaks.start_ns % length_ns
     return Period(start_ns, start_ns + length_ns), sum(each.start_ns < peaks.start_ns for each in held)

@@ -1,0 +1,41 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamrm.radiomap.period import Period
+from streamrm.reports.records import Report
+from streamrm.service.storage.blocks import QUICK, TIGHT, pack_reports, unpack_reports
+from streamrm.service.storage.database import ArchiveError
+from tests.support.feeds import NOON_NS, report
+
+NUMBERS = st.floats(allow_nan=False, min_value=-1e12, max_value=1e12)
+NUMBERS |= st.integers(-20_000, 0).map(lambda hundredths: hundredths / 100)
+REPORTS = st.builds(
+    Report,
+    st.just("ku"),
+    st.sampled_from(["A", "B", "Zürich\0'; --"]),
+    st.integers(0, 2**62),
+    st.none() | NUMBERS,
+    st.none() | st.tuples(NUMBERS, NUMBERS, NUMBERS),
+    st.none() | NUMBERS,
+)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(st.lists(REPORTS, min_size=1, max_size=12))
+def test_reports_come_back_exactly_and_in_order(reports):
+    assert unpack_reports(pack_reports(reports, QUICK), "ku") == reports
+
+
+def test_a_part_of_a_block():
+    reports = [report("AB"[second % 2], second) for second in range(10)]
+    block, period = pack_reports(reports, TIGHT), Period(NOON_NS + 2 * 10**9, NOON_NS + 7 * 10**9)
+    assert unpack_reports(block, "ku", period) == reports[2:7]
+    assert unpack_reports(block, "ku", period, range(4, 6)) == reports[4:6]
+
+
+def test_damage_is_noticed():
+    block = pack_reports([report("Alpha"), report("Beta")], TIGHT)
+    for damaged in (block[:-3], block.replace(b"Alpha", b"Alphb")):
+        with pytest.raises(ArchiveError, match="damaged"):
+            unpack_reports(damaged, "ku")
