@@ -89,7 +89,7 @@ def _file_updates(path: Path) -> Iterator[Update]:
                 return
             if "\ufffd" in line:  # Python shows a repeated warning once
                 warnings.warn(f"{path}: some names are damaged: save the file as UTF-8", stacklevel=1)
-            yield _decode(line, f"{path}, line {number}")
+            yield _decode(str(line), f"{path}, line {number}")  # the decoder takes no subclass
 
 
 def _document_updates(path: Path) -> Iterator[Update]:
