@@ -44,6 +44,16 @@ def _warn(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
+def _keep_earlier_outputs(outputs: Outputs, recording: Recording) -> None:
+    """A file that is cut short is replayed as far as it goes, but not over what may be the whole result."""
+    for path in filter(None, outputs if recording.cut_short else ()):
+        if path != STANDARD_OUTPUT and path.is_file() and path.stat().st_size:
+            raise InputError(
+                f"{recording.cut_short}, and {path} exists: to replay the rows before that, "
+                "choose another name"
+            )
+
+
 def _create(path: Path | None, stack: ExitStack) -> IO[bytes] | None:
     if path is None or path == STANDARD_OUTPUT:
         return sys.stdout.buffer if path else None
@@ -90,6 +100,7 @@ def _play(
         task = progress.add_task("Reading", total=None)
         orbits = Orbits(config)
         recording = stack.enter_context(open_recording(reports, feeds, order))
+        _keep_earlier_outputs(outputs, recording)
         for warning in _warnings(orbits, recording, reports):
             _warn(warning)
         updates, events, skipped = (_create(path, stack) for path in outputs)

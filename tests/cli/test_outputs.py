@@ -1,5 +1,6 @@
 """No command writes over an input, or leaves part of an output in place of a good one."""
 
+import gzip
 import os
 import signal
 import subprocess
@@ -38,6 +39,14 @@ def test_replay_refuses_every_file_that_it_or_the_service_reads(network, capsys,
     done, _ = replay_case(capsys, network, "reports.csv", "--events", network / name)
     assert done.status == 2 and "one of the inputs" in done.err
     assert contents(network) == before
+
+
+def test_a_cut_input_does_not_replace_the_whole_result(network, capsys):
+    packed = gzip.compress((network / "reports.csv").read_bytes())
+    (network / "cut.gz").write_bytes(packed[:-500])
+    (network / "updates.jsonl").write_text('"good"')
+    done, updates = replay_case(capsys, network, "cut.gz")
+    assert (done.status, updates) == (2, ["good"]) and "cut short" in done.err
 
 
 def test_init_refuses_its_table_even_with_force(network, capsys):
