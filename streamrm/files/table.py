@@ -15,7 +15,7 @@ from streamrm.limits import MAX_COLUMNS, MAX_LINE_CHARS
 _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 200
 _MAX_CELL_LINES = 20
-_COMMENT_MARKS = ("#", "%", "//", "!", "*")
+_COMMENT_MARK = re.compile(r"(\x1b\[[\d;]*m)?[#%/!*]+")  # perhaps coloured, from a terminal
 _STARTS_A_NUMBER = re.compile(r"[-+−.]?\d")
 
 Row = tuple[int, list[str] | str]  # a line's number, and its cells or what is wrong with it
@@ -111,7 +111,7 @@ class Table:
                 if separator == " " and re.search("[,;\t|]", line):
                     continue
                 header = Header(_names(line, separator), source)
-                if header.names[1:] and header.names[0].endswith(_COMMENT_MARKS) and not missing(header):
+                if header.names[1:] and _COMMENT_MARK.fullmatch(header.names[0]) and not missing(header):
                     header = self._without_comment_mark(header, separator, source)
                 lacking = missing(header)
                 if not lacking and (separator != " " or self._next_row_fits(header)):

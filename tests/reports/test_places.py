@@ -60,6 +60,7 @@ def feature(point, **properties):
     [
         "# station lat lon alt\nnorth 48.3 7.8 145\n",
         "\x1b[32m# station lat lon alt\nnorth 48.3 7.8 145\n",
+        "Station# lat lon alt\nnorth 48.3 7.8 145\n",
         "% station lat lon alt\n\n# a b c d\nnorth 48.3 7.8 145\n",
         "#\tstation\tlat\tlon\talt\nnorth\t48.3\t7.8\t145\n",
         "# station lat lon alt\n1 north 48.3 7.8 145\n",
