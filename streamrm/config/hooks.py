@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo
 
 from msgspec import Meta
 
@@ -31,6 +32,7 @@ _KEYS_BY_TYPE = {
     "alertmanager": (*_HTTP_KEYS, "labels", "resend_s"),
     "mqtt": ("url", "ca_file", "secret_env", "secret_file", "topic"),
     "python": ("callable",),
+    "notify": ("url", "url_env", "url_file", "gather_s", "digest_at", "time_zone"),
 }
 _OWN_LABELS = ("alertname", "feed", "subject")
 
@@ -40,10 +42,15 @@ _Seconds = Annotated[float, Meta(ge=0.01, le=1e9)]
 class HookConfig(Section, frozen=True, kw_only=True):
     """No message quotes `url`, which may hold a token."""
 
-    type: Literal["webhook", "alertmanager", "mqtt", "python"]
+    type: Literal["webhook", "alertmanager", "mqtt", "python", "notify"]
     name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.-]{1,64}\Z")] | None = None
     feeds: tuple[str, ...] = ()  # empty: all
     events: tuple[str, ...] = ()  # empty: all but the optional kinds
+    watch: tuple[str, ...] = ()  # empty: all, and hotspots and passes too
+    satellites: tuple[int | str, ...] = ()
+    min_probability: Annotated[float, Meta(ge=0, le=1)] | None = None
+    min_dbm: Annotated[float, Meta(ge=-250, le=100)] | None = None
+    min_duration_s: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     timeout_s: _Seconds = 10.0
     max_backoff_s: _Seconds = 15.0
     give_up_s: _Seconds = 86_400.0
@@ -57,6 +64,11 @@ class HookConfig(Section, frozen=True, kw_only=True):
     resend_s: _Seconds | None = None
     topic: str | None = None
     callable: str | None = None
+    url_env: str | None = None
+    url_file: Path | None = None
+    gather_s: Annotated[float, Meta(ge=0, le=86_400)] | None = None
+    digest_at: str | None = None  # HH:MM
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
         for key in dict.fromkeys(key for keys in _KEYS_BY_TYPE.values() for key in keys):
@@ -75,8 +87,28 @@ class HookConfig(Section, frozen=True, kw_only=True):
             self._check_callable()
         elif self.type == "mqtt":
             self._check_mqtt()
+        elif self.type == "notify":
+            self._check_notify()
         else:
             self._check_http()
+
+    @property
+    def filters(self) -> tuple[object, ...]:
+        return self.watch, self.satellites, self.min_probability, self.min_dbm, self.min_duration_s
+
+    def _check_notify(self) -> None:
+        if sum(each is not None for each in (self.url, self.url_env, self.url_file)) != 1:
+            raise ValueError(
+                "give one of url, url_env and url_file, for an Apprise URL such as json://HOST:PORT/"
+            )
+        if self.digest_at is not None and not re.fullmatch(r"([01]?[0-9]|2[0-3]):[0-5][0-9]", self.digest_at):
+            raise ValueError('digest_at must be a time of day in quotes, such as "08:00"')
+        if self.digest_at is not None and self.gather_s is not None:
+            raise ValueError("a hook with digest_at sends only the digest: for gather_s, add a second hook")
+        try:
+            ZoneInfo("UTC" if self.time_zone is None else self.time_zone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError('time_zone must be a zone\'s name, such as "Europe/Berlin"') from None
 
     def _check_callable(self) -> None:
         if not re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", self.callable or ""):
@@ -107,7 +139,7 @@ class HookConfig(Section, frozen=True, kw_only=True):
         """A pattern such as `*` or `watch.*` keeps the meaning that it had in release 0.1.0."""
         kind = event_type.removeprefix(TYPE_PREFIX)
         patterns = [pattern for pattern in self.events or ("*",) if _matches(kind, pattern)]
-        if kind in _OPTIONAL_KINDS:
+        if kind in _OPTIONAL_KINDS and self.type != "notify":
             return any(not any(_matches(each, pattern) for each in _DEFAULT_KINDS) for pattern in patterns)
         return bool(patterns)
 

@@ -21,6 +21,7 @@ class HttpConfig(Section, frozen=True, kw_only=True):
     token_env: str | None = None  # the environment variable that holds the bearer token
     token_file: Path | None = None  # or the file that does
     allow_anonymous: bool = False  # go without a token, for anyone who can reach the port
+    public_url: str | None = None  # where people reach the page, for the links in messages
     tile_url: str | None = None  # background tiles, with {z}, {x} and {y}; left out: a graticule alone
     tile_attribution: str = ""  # the tiles' credit, as plain text
 
@@ -34,8 +35,18 @@ class HttpConfig(Section, frozen=True, kw_only=True):
                 f"listen = {self.listen!r} reaches beyond this machine: give a bearer token with token_env "
                 "or token_file, or set allow_anonymous = true to let anyone read the map"
             )
+        if self.public_url is not None and not re.fullmatch(r"https?://[^\s?#]+", self.public_url):
+            raise ValueError("public_url must look like https://spectrum.example.org/")
         if self.tile_url is not None and not _is_tile_template(self.tile_url):
             raise ValueError("tile_url must look like https://tiles.example.org/{z}/{x}/{y}.png")
+
+    @property
+    def page_url(self) -> str | None:
+        """None where the address that it listens on is none to give to a person."""
+        if self.public_url:
+            return self.public_url.removesuffix("/") + "/"
+        host, port = self.address
+        return f"http://{self.listen}/" if port and host not in ("0.0.0.0", "::") else None
 
     @property
     def address(self) -> tuple[str, int]:

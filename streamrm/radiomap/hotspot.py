@@ -5,6 +5,7 @@ from typing import Literal
 import msgspec
 
 from streamrm.estimation.findings import Alternative, Beam
+from streamrm.radiomap.judgement import PassJudgement
 
 Ring = tuple[tuple[float, float], ...]  # (lon_deg, lat_deg), closed
 Outline = tuple[tuple[Ring, ...], ...]  # a GeoJSON MultiPolygon's coordinates: cut at 180°, holes clockwise
@@ -52,6 +53,6 @@ class Hotspot(msgspec.Struct, frozen=True, kw_only=True):
     outline: Outline
 
 
-def is_unlisted(source: Beam | Satellite) -> bool:
+def is_unlisted(source: Beam | Satellite | PassJudgement) -> bool:
     """Whether its `name` is only that of a listed neighbour, and so must not be given as the cause."""
     return source.unlisted_probability >= _UNLISTED_PROBABILITY

@@ -15,6 +15,7 @@ from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.map import RadioMap
 from streamrm.reports.records import Feed
 from streamrm.service.history import read_freshness, read_update
+from streamrm.service.hooks.mutes import Mutes
 from streamrm.service.keys import FeedKeys
 from streamrm.web import past
 from streamrm.web.asking import (
@@ -70,6 +71,10 @@ async def stations(request: Request) -> Response:
     return json_response(await station_health(redis, feed, await read_update(redis, feed.name)))
 
 
+async def mutes(request: Request) -> Response:
+    return json_response(await Mutes(context_of(request).redis, feed_of(request).name).in_force())
+
+
 async def power(request: Request) -> Response:
     feed = feed_of(request)
     place = {
@@ -103,6 +108,7 @@ ROUTES = [
     Route("/api/feeds/{feed}/latest", latest),
     Route("/api/feeds/{feed}/live", live),
     Route("/api/feeds/{feed}/stations", stations),
+    Route("/api/feeds/{feed}/mutes", mutes),
     Route("/api/feeds/{feed}/power", power),
     Route("/api/feeds/{feed}/hotspots.geojson", hotspots),
     Route("/api/feeds/{feed}/transmitters.geojson", transmitters),

@@ -20,6 +20,7 @@ class Rig:
     """A real Redis, into which events are committed as the service would."""
 
     def __init__(self, folder, server, client):
+        self.feeds = {}
         self.path, self.server, self.redis = folder / "streamrm.toml", server, client
         self._serial = itertools.count()
 
@@ -41,7 +42,7 @@ class Rig:
     async def delivering(self, *hooks, extra=""):
         config = self.configure(*hooks, extra=extra)
         async with connect_redis(config) as client:
-            self.context = ServiceContext(config=config, feeds={}, redis=client)
+            self.context = ServiceContext(config=config, feeds=self.feeds, redis=client)
             self._task = asyncio.create_task(deliver_events(self.context))
             try:
                 yield

@@ -1,11 +1,15 @@
-"""Receivers of events on loopback: a small HTTP server, and the system's Alertmanager."""
+"""Receivers of events on loopback: small HTTP and SMTP servers, and the system's Alertmanager."""
 
+import email
+import email.policy
 import json
 import socket
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
+
+from aiosmtpd.controller import Controller
 
 from streamrm.service.children import LOOPBACK, ChildServer, free_port
 from tests.support.programs import require
@@ -72,6 +76,27 @@ class Receiver:
         self._server.server_close()
 
 
+class Mailbox:
+    """An SMTP server that listens inside `with`."""
+
+    def __init__(self):
+        self.messages, self._server = [], Controller(self, hostname=LOOPBACK, port=free_port())
+        self.url = (
+            f"mailto://{LOOPBACK}:{self._server.port}?smtp={LOOPBACK}&from=rm@example.org&to=duty@example.org"
+        )
+
+    async def handle_DATA(self, server, session, envelope):
+        self.messages.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+        return "250 OK"
+
+    def __enter__(self):
+        self._server.start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.stop()
+
+
 def alertmanager(folder, settings=DEPLOY / "alertmanager/alertmanager.yml"):
     """Under the shipped configuration, alone rather than in a cluster."""
     port = free_port()
@@ -89,3 +114,7 @@ def alertmanager(folder, settings=DEPLOY / "alertmanager/alertmanager.yml"):
 def webhook(receiver, more=""):
     """The text of a hook's table."""
     return f'type = "webhook"\nurl = "{receiver.url}"\n{more}'
+
+
+def notify(receiver, more="", scheme="json"):
+    return f'type = "notify"\nurl = "{receiver.url.replace("http", scheme)}"\n{more}'

@@ -1,4 +1,4 @@
-"""Sends committed events to webhooks, Alertmanager, MQTT and Python callables."""
+"""Sends committed events to webhooks, Alertmanager, MQTT, Python callables and people."""
 
 from streamrm.service.hooks.commands import check_hooks
 from streamrm.service.hooks.delivery import deliver_events

@@ -5,32 +5,19 @@ from collections.abc import Iterable
 
 import msgspec
 
-from streamrm.config.hooks import EVENT_KINDS, TYPE_PREFIX
+from streamrm.config.hooks import EVENT_KINDS
 from streamrm.radiomap.alerts import Event
+from streamrm.service.hooks.filters import family, resolves
 from streamrm.service.hooks.http import HttpSender
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 _PATH = "/api/v2/alerts"
 _NAMES = {"hotspot": "StreamrmHotspot", "watch": "StreamrmWatchExceeded", "feed": "StreamrmFeedSilent"}
 _TEST_NAME = "StreamrmTest"
-_RESOLVING = ("cleared", "recovered", "resumed")
 _RESEND_S = 60.0
 _LIFETIME_S = 3600.0  # an alert outlives a restart of the service, since no news is not good news
 _TEST_LIFETIME_S = 300.0
 _CLOCK_SLACK_S = 5  # an end that is still ahead on Alertmanager's clock would not resolve
-
-
-def _family(event_type: str) -> str:
-    return event_type.removeprefix(TYPE_PREFIX).partition(".")[0]
-
-
-def alert_key(event: Event) -> str:
-    """The same for every event about one alert of a feed."""
-    return f"{_family(event.type)}/{event.subject}"
-
-
-def resolves(event_type: str) -> bool:
-    return event_type.rpartition(".")[2] in _RESOLVING
 
 
 class AlertmanagerSender(HttpSender):
@@ -42,7 +29,7 @@ class AlertmanagerSender(HttpSender):
         """Whatever the filter lets fire, it lets resolve."""
         if not resolves(event_type):
             return self.hook.wants(event_type)
-        return any(self.hook.wants(kind) for kind in EVENT_KINDS if _family(kind) == _family(event_type))
+        return any(self.hook.wants(kind) for kind in EVENT_KINDS if family(kind) == family(event_type))
 
     async def send(self, event: Event, body: bytes) -> None:
         await self.send_all([event])
@@ -54,7 +41,7 @@ class AlertmanagerSender(HttpSender):
 
     def _alert(self, event: Event, now_ns: int) -> dict[str, object]:
         """What can change in an alert's life is an annotation: another label would make another alert."""
-        name = _NAMES.get(_family(event.type), _TEST_NAME)
+        name = _NAMES.get(family(event.type), _TEST_NAME)
         labels = {"alertname": name, "feed": event.data.feed, "subject": event.subject, "severity": "warning"}
         happened = to_rfc3339(min(from_rfc3339(event.time), now_ns - _CLOCK_SLACK_S * NS_PER_S))
         lifetime_s = _TEST_LIFETIME_S if name == _TEST_NAME else max(_LIFETIME_S, 4 * self.resend_s)

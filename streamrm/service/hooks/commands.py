@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,10 +13,12 @@ from streamrm.config.explain import nearest
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.radiomap.alerts.events import feed_event
+from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import REDIS_ERRORS, connect_redis_sync
 from streamrm.service.embedded import locate_servers
-from streamrm.service.hooks.hook import Hook, hook_names, open_hooks
+from streamrm.service.hooks.hook import Hook, decode_event, hook_names, open_hooks
 from streamrm.service.hooks.ledger import dead_letters_key
+from streamrm.service.hooks.notify import NotifySender
 from streamrm.service.hooks.sender import DeliveryError
 from streamrm.service.secrets import describe
 from streamrm.times import to_rfc3339
@@ -30,8 +33,19 @@ class DeadLetter(NamedTuple):
     body: bytes
 
 
+def _check_watch_points(config: Config) -> None:
+    """A slip in a name would silence the hook."""
+    feeds = load_feeds(config) if any(hook.watch for hook in config.hooks) else {}
+    for index, hook in enumerate(config.hooks):
+        known = [p.name for name, feed in feeds.items() if name in (hook.feeds or feeds) for p in feed.watch]
+        for name in hook.watch:
+            if name not in known:
+                raise InputError(f"hooks[{index}].watch: {name[:64]!r} is unknown: {nearest(name, known)}")
+
+
 def check_hooks(config: Config) -> None:
     """Raises InputError for an unknown feed, a missing secret or a callable that does not load."""
+    _check_watch_points(config)
 
     async def load() -> None:
         async with open_hooks(config) as hooks:
@@ -45,7 +59,7 @@ def check_hooks(config: Config) -> None:
         thread.submit(asyncio.run, load()).result()
 
 
-def _check_name(config: Config, only: str | None) -> None:
+def check_hook_name(config: Config, only: str | None) -> None:
     if only is not None and only not in hook_names(config):
         raise InputError(f"no hook is named {only!r}: {nearest(only, hook_names(config))}")
 
@@ -65,7 +79,7 @@ async def send_test_event(config: Config, only: str | None) -> dict[str, Deliver
 
     if not config.hooks:
         raise InputError('the configuration has no hook: add [[hooks]] with type = "webhook" and url')
-    _check_name(config, only)
+    check_hook_name(config, only)
     async with open_hooks(locate_servers(config), only) as hooks:
         errors = await asyncio.gather(*(_deliver_by_hand(hook, test_event(hook)) for hook in hooks))
         return {hook.name: error for hook, error in zip(hooks, errors, strict=True)}
@@ -96,7 +110,7 @@ def dead_letters(config: Config, only: str | None = None) -> list[DeadLetter]:
         for entry_id, fields in entries
     )
     if not any(letter.hook == only for letter in letters):
-        _check_name(config, only)
+        check_hook_name(config, only)
     return [letter for letter in letters if only in (None, letter.hook)]
 
 
@@ -111,13 +125,21 @@ async def resend(
 ) -> AsyncIterator[tuple[DeadLetter, DeliveryError | None]]:
     """A letter leaves the stream once it is delivered. A receiver that is down is tried only once."""
     down: dict[str, DeliveryError] = {}
+    told: set[str] = set()  # people get all their letters in one message
     async with open_hooks(locate_servers(config)) as hooks:
         for letter in letters:
             hook = _addressee(letter, hooks)
             if hook is None:
                 yield letter, DeliveryError("the hook is no longer in the configuration")
                 continue
-            error = down.get(hook.name) or await _deliver_by_hand(hook, letter.body)
+            error = down.get(hook.name)
+            if isinstance(hook.sender, NotifySender) and decode_event(letter.body):
+                if not error and hook.name not in told:
+                    own = (decode_event(each.body) for each in letters if _addressee(each, hooks) is hook)
+                    error = await hook.attempt(partial(hook.sender.send_all, filter(None, own)))
+                    told.add(hook.name)
+            else:
+                error = error or await _deliver_by_hand(hook, letter.body)
             if error is None:
                 _ask_redis(config, "xdel", [letter.feed], "-".join(map(str, letter.order)))
             elif not error.refused:

@@ -10,7 +10,9 @@ from functools import partial
 
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
 from streamrm.service.context import ServiceContext
-from streamrm.service.hooks.alertmanager import AlertmanagerSender, alert_key, resolves
+from streamrm.service.hooks.alertmanager import AlertmanagerSender
+from streamrm.service.hooks.filters import alert_key, resolves
+from streamrm.service.hooks.gate import Gate, Passage
 from streamrm.service.hooks.hook import Hook, decode_event
 from streamrm.service.hooks.ledger import Ledger, Waiting
 from streamrm.service.hooks.metrics import HookMetrics
@@ -20,7 +22,8 @@ from streamrm.service.secrets import describe
 log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF_S = 0.25
-_LEAST_ATTEMPTS = 3
+LEAST_ATTEMPTS = 3
+_REVIEW_HELD_S = 1.0
 
 
 def backoff_s(failures: int, longest_s: float) -> float:
@@ -35,6 +38,10 @@ class Courier:
         self.hook, self._identities, self._metrics = hook, identities, metrics
         self._keep_letters = context.config.service.keep_events
         self._ledgers = {feed: Ledger(context.redis, feed, hook.name, hook.identity) for feed in hook.feeds}
+        self._gates = {
+            feed: Gate(context.redis, feed, hook, ledger, context.config.feeds[feed].alerts)
+            for feed, ledger in self._ledgers.items()
+        }
         self._waiting: dict[str, Waiting] = {}
         self._stirred_feeds: set[str] = set()
         self._stirred = asyncio.Event()
@@ -68,18 +75,34 @@ class Courier:
     async def _open(self) -> None:
         for feed, ledger in self._ledgers.items():
             await ledger.open(self._identities)
+            await self._gates[feed].open()
             self.stir(feed)
 
     async def _take_turn(self) -> None:
         await self._refresh()
         if self._waiting:
             await self._handle(min(self._waiting, key=lambda feed: self._waiting[feed].order))
-        elif time.monotonic() >= self._resend_due_s:
-            await self._resend()
+        elif await self._release_due():
+            pass
+        elif (wait_s := self._chore_in_s()) <= 0:
+            await self._do_chore()
         else:
+            holding = any(gate.is_holding for gate in self._gates.values())
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(self._resend_due_s - time.monotonic(), 3600)):
+                async with asyncio.timeout(min(wait_s, _REVIEW_HELD_S if holding else 60)):
                     await self._stirred.wait()
+
+    async def _release_due(self) -> bool:
+        """Tries one alert that its gate no longer holds back. Returns whether there was any."""
+        for feed, gate in self._gates.items():
+            if passage := await gate.due():
+                await self._pass(feed, passage)
+                return True
+        return False
+
+    def _outstanding(self) -> int:
+        """Events that the hook has taken from the stream and has yet to send."""
+        return 0
 
     async def _refresh(self) -> None:
         feeds, self._stirred_feeds = self._stirred_feeds, set()
@@ -95,19 +118,32 @@ class Courier:
                     "events were trimmed before a hook sent them: raise service.keep_events",
                     extra={"hook": self.hook.name, "feed": feed, "events": lost},
                 )
-        self._metrics.backlog.labels(self.hook.name).set(sum(each.backlog for each in self._waiting.values()))
+        self._metrics.backlog.labels(self.hook.name).set(
+            self._outstanding() + sum(each.backlog for each in self._waiting.values())
+        )
 
     async def _handle(self, feed: str) -> None:
         """The position moves last, so a crash at any point repeats the event and never skips it."""
         ledger, waiting = self._ledgers[feed], self._waiting[feed]
         self.stir(feed)
         event = decode_event(waiting.body)
-        if event is None or self.hook.sender.wants(event.type):
-            if not await self._settle(feed, waiting):
+        for passage in await self._gates[feed].admit(event, waiting) if event else [Passage(waiting)]:
+            if not await self._pass(feed, passage):
                 return
-            if event and isinstance(self.hook.sender, AlertmanagerSender):
-                await ledger.set_firing(alert_key(event), None if resolves(event.type) else waiting.body)
         await ledger.pass_over(waiting)
+
+    async def _pass(self, feed: str, passage: Passage) -> bool:
+        """One attempt, if the hook wants the event's type. True if no more is needed."""
+        body = passage.waiting.body
+        event = decode_event(body)
+        if event is None or self.hook.sender.wants(event.type):
+            if not await self._settle(feed, passage.waiting):
+                return False
+            if event and isinstance(self.hook.sender, AlertmanagerSender):
+                await self._ledgers[feed].set_firing(alert_key(event), None if resolves(event.type) else body)
+        if passage.held_as:
+            await self._gates[feed].forget(passage.held_as)
+        return True
 
     async def _settle(self, feed: str, waiting: Waiting) -> bool:
         """One attempt. True if the event is now delivered or a dead letter."""
@@ -120,20 +156,27 @@ class Courier:
         if self._failed_event != (feed, waiting.order):
             self._failed_event, self._refusals = (feed, waiting.order), 0
         self._refusals += error.refused
-        too_old = waiting.age_s >= self.hook.config.give_up_s and self._failures >= _LEAST_ATTEMPTS
-        if not (too_old or self._refusals >= _LEAST_ATTEMPTS):
+        too_old = waiting.age_s >= self.hook.config.give_up_s and self._failures >= LEAST_ATTEMPTS
+        if not (too_old or self._refusals >= LEAST_ATTEMPTS):
             await asyncio.sleep(self._pause_s(error, self._refusals if error.refused else self._failures))
             return False
-        await self._ledgers[feed].bury(waiting.body, str(error), self._keep_letters)
+        await self._bury(feed, waiting.body, error)
+        return True
+
+    async def _bury(self, feed: str, body: bytes, error: DeliveryError) -> None:
+        await self._ledgers[feed].bury(body, str(error), self._keep_letters)
         self._metrics.count(self.hook.name, "dead")
         log.error(
             "an event became a dead letter: see `streamrm hooks dead`",
             extra={"hook": self.hook.name, "feed": feed, "error": str(error)},
         )
-        return True
 
-    async def _resend(self) -> None:
-        """Only with no event waiting, so that an alert whose end is in the backlog is not fired again."""
+    def _chore_in_s(self) -> float:
+        """Until the work that is done only with no event waiting."""
+        return self._resend_due_s - time.monotonic()
+
+    async def _do_chore(self) -> None:
+        """Tells Alertmanager again what is firing. An alert whose end is in the backlog must not be."""
         sender = self.hook.sender
         assert isinstance(sender, AlertmanagerSender)
         bodies = [body for ledger in self._ledgers.values() for body in await ledger.firing()]

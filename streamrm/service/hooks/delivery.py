@@ -7,6 +7,7 @@ from typing import Any
 from streamrm.service.connections import BLOCK_MS, REDIS_ERRORS
 from streamrm.service.context import ServiceContext
 from streamrm.service.hooks.courier import Courier
+from streamrm.service.hooks.gathering import GatheringCourier
 from streamrm.service.hooks.hook import open_hooks
 from streamrm.service.hooks.metrics import HookMetrics
 from streamrm.service.keys import FeedKeys
@@ -33,7 +34,10 @@ async def deliver_events(context: ServiceContext) -> None:
     async with open_hooks(context.config) as hooks:
         with closing(HookMetrics(context.metrics.registry, (hook.name for hook in hooks))) as metrics:
             identities = {hook.identity for hook in hooks}
-            couriers = [Courier(hook, identities, context, metrics) for hook in hooks]
+            kinds = (GatheringCourier if hook.config.type == "notify" else Courier for hook in hooks)
+            couriers = [
+                kind(hook, identities, context, metrics) for kind, hook in zip(kinds, hooks, strict=True)
+            ]
             await until_first_ends(
                 *(courier.run() for courier in couriers),
                 *(_look_out(context.redis, feed, couriers) for feed in context.config.feeds),

@@ -17,6 +17,7 @@ from streamrm.radiomap.alerts import Event
 from streamrm.service.hooks.alertmanager import AlertmanagerSender
 from streamrm.service.hooks.http import WebhookSender
 from streamrm.service.hooks.mqtt import MqttSender
+from streamrm.service.hooks.notify import NotifySender
 from streamrm.service.hooks.python import PythonSender
 from streamrm.service.hooks.sender import DeliveryError, Sender
 from streamrm.service.secrets import describe
@@ -26,6 +27,7 @@ SENDERS: dict[str, type[Sender]] = {
     "alertmanager": AlertmanagerSender,
     "mqtt": MqttSender,
     "python": PythonSender,
+    "notify": NotifySender,
 }
 
 
@@ -76,7 +78,10 @@ def hook_names(config: Config) -> list[str]:
 
 def _identity(hook: HookConfig) -> str:
     purpose = (hook.type, hook.url, hook.topic, hook.callable, hook.feeds, hook.events, hook.labels)
-    return hashlib.sha256(msgspec.json.encode(hook.name or purpose, order="sorted")).hexdigest()[:16]
+    # These came later, and count only where given, so that a hook without them keeps its place.
+    later = (hook.url_env, hook.url_file and hook.url_file.name, hook.digest_at, *hook.filters)
+    named = hook.name or ((purpose, later) if any(later) else purpose)
+    return hashlib.sha256(msgspec.json.encode(named, order="sorted")).hexdigest()[:16]
 
 
 def _check_table(config: Config) -> None:

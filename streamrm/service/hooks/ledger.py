@@ -23,6 +23,7 @@ local entries = redis.call('XRANGE', KEYS[1], '(' .. ARGV[1], '+', 'COUNT', ARGV
 if ARGV[2] ~= '1' then return {now_ms, facts['entries-added'], #entries, {}} end
 return {now_ms, facts['entries-added'], facts['length'], entries}
 """
+_OWN_KEYS = ("firing", "held", "outbox", "sent")  # each is followed by the hook's identity
 _ALL = 2**31 - 1
 
 
@@ -52,6 +53,9 @@ class Ledger:
         self._feed, self._keys = feed, FeedKeys(feed)
         self._positions_key, self._identity = self._keys.named("hooks"), identity
         self._firing_key = self._keys.named(f"firing:{identity}")
+        self.held_key, self.outbox_key, self.sent_key = (
+            self._keys.named(f"{name}:{identity}") for name in _OWN_KEYS[1:]
+        )
         self._position = Position(hook=hook, entry_id="0-0", count=0)
 
     async def open(self, identities: set[str]) -> None:
@@ -79,9 +83,10 @@ class Ledger:
         return position
 
     async def _take_over(self, former: str, position: Position) -> None:
-        former_key = self._keys.named(f"firing:{former}")
-        if await self._redis.exists(former_key):
-            await self._redis.rename(former_key, self._firing_key)
+        for name in _OWN_KEYS:
+            old, new = (self._keys.named(f"{name}:{identity}") for identity in (former, self._identity))
+            if await self._redis.exists(old):
+                await self._redis.rename(old, new)
         await self._save(position)
         await self._redis.hdel(self._positions_key, former)
 
@@ -110,6 +115,10 @@ class Ledger:
         order = tuple(map(int, entry_id.split(b"-")))
         body = dict(zip(fields[::2], fields[1::2], strict=True)).get(b"json", b"")
         return Waiting(order, body, (now_ms - order[0]) / 1e3, added - self._position.count), lost
+
+    def has_passed(self, entry_id: str) -> bool:
+        ours, theirs = (tuple(map(int, each.split("-"))) for each in (self._position.entry_id, entry_id))
+        return ours >= theirs
 
     async def pass_over(self, waiting: Waiting) -> None:
         entry_id = "-".join(map(str, waiting.order))
