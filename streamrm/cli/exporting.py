@@ -30,7 +30,7 @@ def tell_shortfall(feed: str, sentences: Sequence[str]) -> None:
         print(printable(f"streamrm: feed {feed}: {sentence}"), file=sys.stderr)
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_file(path: Path, content: bytes) -> None:
     try:
         path.write_bytes(content)
     except OSError as error:
@@ -58,7 +58,7 @@ def write_plot(updates: str | None, config: Path | None, out: Path, feed: str | 
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{out}: --out must end with one of {', '.join(_SUFFIXES)}")
     update = load_map(source, feed=feed, at=at).update
-    _write(out, _encode(update, config, out))
+    write_file(out, _encode(update, config, out))
     print(f"Wrote {out}: the window from {update.window_start}", file=sys.stderr)
 
 
@@ -93,4 +93,4 @@ def write_report(
     if out is None or out == Path("-"):
         sys.stdout.buffer.write(text.getvalue().encode())
     else:
-        _write(out, text.getvalue().encode())
+        write_file(out, text.getvalue().encode())

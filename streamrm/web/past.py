@@ -10,6 +10,8 @@ from starlette.routing import Route
 from streamrm.radiomap.exposure import ExposureReport
 from streamrm.radiomap.period import ALL_TIME, LAST_NS, Period
 from streamrm.radiomap.sightings import FinalNames, SightingFilter, totals_of
+from streamrm.service.evidence.case import gather_case
+from streamrm.service.evidence.document import encode_report
 from streamrm.service.storage.history import FeedHistory, Shortfall
 from streamrm.times import NS_PER_S, to_rfc3339
 from streamrm.web.asking import (
@@ -125,9 +127,24 @@ async def watch_csv(request: Request) -> Response:
     return await from_history(request, answer, heavy=True)
 
 
+async def evidence(request: Request) -> Response:
+    feed, period, band = feed_of(request), period_of(request), text_of(request, "band")
+    sighting, watch = text_of(request, "sighting"), text_of(request, "watch")
+    simulated = request.app.state.truth_of is not None
+
+    def answer(past: FeedHistory) -> Response:
+        report = encode_report(
+            gather_case(past, feed, sighting, watch, period), band=band, simulated=simulated
+        )
+        return file_response(report, "text/html", f"{feed.name}-evidence.html")
+
+    return await from_history(request, answer, heavy=True)
+
+
 ROUTES = [
     Route("/api/feeds/{feed}/history", history),
     Route("/api/feeds/{feed}/events", events),
     Route("/api/feeds/{feed}/sightings", sightings),
     Route("/api/feeds/{feed}/watch.csv", watch_csv),
+    Route("/api/feeds/{feed}/evidence.html", evidence),
 ]

@@ -1,0 +1,80 @@
+"""`streamrm evidence` and `streamrm verify`: a report to send to an operator, and its check."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamrm.errors import InputError, StreamrmError
+from streamrm.terminal import printable
+
+
+def evidence(
+    config: Annotated[Path, typer.Option(help="The configuration file.")],
+    sighting: Annotated[
+        str | None, typer.Option(metavar="ID", help="As `streamrm sightings` lists it.")
+    ] = None,
+    watch: Annotated[
+        str | None, typer.Option(help="A watch point: the subject, or a sighting's place.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="A time, or how long ago.")
+    ] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Left out: the newest.")] = None,
+    feed: Annotated[str | None, typer.Option(help="Which feed, if there are several.")] = None,
+    band: Annotated[str | None, typer.Option(help="The feed's band, in your own words.")] = None,
+    out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("evidence.html"),
+) -> None:
+    """Write a self-contained report of a sighting, or of a watch point over a period, with its data.
+
+    Example: streamrm evidence --config streamrm.toml --watch Observatory --from 12h --out night.html
+    """
+    from streamrm.cli.exporting import tell_shortfall, write_file
+    from streamrm.config.load import load_config
+    from streamrm.radiomap.period import parse_period
+    from streamrm.service.evidence.case import gather_case
+    from streamrm.service.evidence.document import encode_report
+    from streamrm.service.loading import stored_history
+    from streamrm.service.past import load_feed
+
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out}: --out must end with .html")
+    settings, period = load_config(config), parse_period(start, end)
+    with stored_history(settings, feed) as history:
+        case = gather_case(history, load_feed(settings, history.name, str(config)), sighting, watch, period)
+    write_file(out, encode_report(case, band=band).encode(errors="replace"))
+    tell_shortfall(case.feed.name, case.caveats)
+    print(f"Wrote {out}.")
+
+
+def verify(
+    report: Annotated[Path, typer.Argument(help="As `streamrm evidence` wrote it.")],
+    data: Annotated[Path | None, typer.Option(help="Also save its data, as this ZIP file.")] = None,
+) -> None:
+    """Replay the data inside an evidence report, and compare the result with its claim. Needs no server.
+
+    Example: streamrm verify night.html
+    """
+    from streamrm.cli.exporting import write_file
+    from streamrm.service.evidence.verify import read_bundle, verify_bundle
+
+    bundle = read_bundle(report)
+    if data:
+        if data.suffix.lower() != ".zip":
+            raise InputError(f"{data}: --data must end with .zip")
+        write_file(data, bundle)
+    comparisons = verify_bundle(bundle, str(report))
+    for what, claimed, replayed, agrees in comparisons:
+        lines = (
+            f"{what}: {'agrees' if agrees else 'DIFFERS'}",
+            f"  claimed:  {claimed}",
+            f"  replayed: {replayed}",
+        )
+        print(*map(printable, lines), sep="\n")
+    if not all(each.agrees for each in comparisons):
+        raise StreamrmError("the replay does not bear the report out")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(evidence)
+    app.command()(verify)
