@@ -111,7 +111,7 @@ class _Demo:
             self._display.show(truth, update)
 
 
-def _build_scene() -> Scene:
+def build_scene() -> Scene:
     scene = Scene(load_scenario(DEMO, {"watch_points": len(_WATCH_NAMES)} | _LEGIBLE_BEAMS))
     threshold_dbm = scene.scenario.stations.floor_dbm + _WATCH_OVER_FLOOR_DB
     watch = (
@@ -143,7 +143,7 @@ def _has_browser() -> bool:
 
 def run_demo(duration_s: float | None, port: int | None, *, browser: bool) -> None:
     with _listen(port) as listener, TemporaryDirectory(prefix="streamrm-demo-") as folder:
-        scene, url = _build_scene(), url_of(listener)
+        scene, url = build_scene(), url_of(listener)
         with Display(scene, url) as display:
             configure_logs(as_json=False)
             logging.getLogger("streamrm").setLevel(

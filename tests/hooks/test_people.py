@@ -117,7 +117,7 @@ def test_a_message_that_must_be_short_still_accounts_for_every_excess(rig):
     ku.play(beam(peak_dbm=-80.0), windows=2)
     composer = Composer(rig.configure())
     full, brief, least = (composer.compose(ku.player.events * 2, most).body for most in (9000, 1000, 400))
-    assert (full.count("Ended: Dish"), full.count("Ended: Far"), full[:14]) == (6, 6, "ku: OPEN: Dish")
+    assert (full.count("Ended: Dish"), full.count("Ended: Far"), full[:10]) == (6, 6, "OPEN: Dish")
     assert (
         len(brief) < 1000
         and "Dish: OVER now, 7 excesses, 14 s in all" in brief

@@ -67,7 +67,7 @@ def _why_by_geometry(rival: Rival, named: Rival) -> str:
     where = f"It was {min(apart_deg):.0f}° to {max(apart_deg):.0f}° from the likeliest in the sky"
     if max(apart_deg) < _ALIKE_DEG:
         return f"{where}, so the two footprints are hard to tell apart."
-    return f"{where}. Its footprint would have been {_footprint(rival)}."
+    return f"{where}. A round beam from it would be {_footprint(rival)}."
 
 
 def _misfit(candidate: Candidate) -> str:
@@ -124,7 +124,9 @@ def rivals_of(case: Case) -> list[Rival]:
         if heard:
             return rival._replace(why="Its curve was not kept.")
         return rival._replace(
-            why=f"Its footprint is {_footprint(rival)}." if rival is named else _why_by_geometry(rival, named)
+            why=f"A round beam from it is {_footprint(rival)}."
+            if rival is named
+            else _why_by_geometry(rival, named)
         )
 
     return [explained(each) for each in (named, *others)]

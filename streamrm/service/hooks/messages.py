@@ -140,13 +140,14 @@ class Composer:
             else:
                 together = (kind == "hotspot" and crowded) or (kind == "pass" and brief)
                 groups[(feed, kind) if together else (str(index),)].append(alert)
-        return [self._paragraph(group) for group in groups.values()]
+        several_feeds = len({each.last.data.feed for each in alerts}) > 1
+        return [self._paragraph(group, several_feeds) for group in groups.values()]
 
-    def _paragraph(self, group: Sequence[_Alert]) -> str:
+    def _paragraph(self, group: Sequence[_Alert], several_feeds: bool) -> str:
         """Of one alert; or of several of a kind, told by the strongest."""
         top = max(group, key=lambda each: _peak_dbm(each.strongest))
         text = self._sentence(top) if len(group) == 1 else self._summary(group, top)
-        if len(self.config.feeds) > 1 and top.family != "feed":
+        if several_feeds and top.family != "feed":
             text = f"{top.last.data.feed}: {text}"
         lines = [text, *(f"Name {change}." for alert in group for change in alert.corrections)]
         return "\n".join([*map(printable, lines), *self._link(top.strongest)])
