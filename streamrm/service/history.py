@@ -1,7 +1,6 @@
-"""Reads back what a feed has committed to Redis, for the API and for files made from it."""
+"""Reads back what a feed has committed to Redis, for the service's own event loop."""
 
 import time
-from collections.abc import AsyncIterator
 from typing import Any
 
 import msgspec
@@ -10,8 +9,6 @@ from redis.asyncio import Redis
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed
 from streamrm.service.keys import FeedKeys, update_id
-
-_PAGE_SIZE = 200
 
 
 class Freshness(msgspec.Struct, frozen=True):
@@ -50,18 +47,6 @@ async def read_entries(
     else:
         entries = await redis.xrange(stream, f"({after}", count=count)
     return [(entry_id.decode(), fields[b"json"]) for entry_id, fields in entries]
-
-
-async def entries_newest_first(redis: Redis, stream: str) -> AsyncIterator[bytes]:
-    """The JSON of all that are kept."""
-    before = "+"
-    while True:
-        entries: Any = await redis.xrevrange(stream, before, count=_PAGE_SIZE)
-        if not entries:
-            return
-        for _, fields in entries:
-            yield fields[b"json"]
-        before = f"({entries[-1][0].decode()}"
 
 
 async def read_update(redis: Redis, feed: str, time_ns: int | None = None) -> Update | None:

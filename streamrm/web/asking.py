@@ -16,10 +16,12 @@ from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.service.context import ServiceContext
 from streamrm.service.history import read_update
+from streamrm.service.storage.database import ArchiveError
 from streamrm.service.storage.history import FeedHistory
 from streamrm.times import to_rfc3339
 
 JSON = "application/json"
+_PATIENCE_S = 30
 _Answer = TypeVar("_Answer")
 
 
@@ -41,10 +43,13 @@ async def from_history(
 ) -> _Answer:
     """Off the event loop. The `heavy` ones take turns with the other downloads."""
     state, name = request.app.state, feed_of(request).name
-    return await anyio.to_thread.run_sync(
-        lambda: question(state.stores.history(name)),
-        limiter=state.export_limiter if heavy else state.history_limiter,
-    )
+    with anyio.move_on_after(None if heavy else _PATIENCE_S):
+        return await anyio.to_thread.run_sync(
+            lambda: question(state.stores.history(name)),
+            abandon_on_cancel=True,
+            limiter=state.export_limiter if heavy else state.history_limiter,
+        )
+    raise ArchiveError(f"the archive gave no answer within {_PATIENCE_S} s")
 
 
 async def update_of(request: Request) -> Update:

@@ -17,21 +17,35 @@ from xstatic.pkg import leaflet
 
 from streamrm.errors import InputError
 from streamrm.estimation.model.patterns import WIDE
+from streamrm.radiomap.alerts.wording import name_sighting
 from streamrm.radiomap.geography import CREDIT, geography_of
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.pass_chart import chart_of
 from streamrm.radiomap.picture import picture_of, view_of
+from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update, decode_update, encode_update
 from streamrm.reports.records import Feed
-from streamrm.service.keys import update_id
-from streamrm.web.asking import context_of, count_of, feed_of, json_response, number_of, time_of, update_of
+from streamrm.service.history import read_entries
+from streamrm.service.keys import FeedKeys, update_id
+from streamrm.web.asking import (
+    context_of,
+    count_of,
+    feed_of,
+    from_history,
+    json_response,
+    number_of,
+    period_of,
+    text_of,
+    time_of,
+    update_of,
+)
 from streamrm.web.passes import read_passes
-from streamrm.web.trace import read_trace
+from streamrm.web.trace import overview_of, recent_readings, trace_around, trace_of
 
 TruthOf = Callable[[Update], object]  # a simulation's true beams, each with the track that found it
 
 _FILES = Path(__file__).parent / "page"
-_MOST_WINDOWS, _MOST_PASSES, _MOST_PIXELS = 1000, 1000, 4000
+_MOST_WINDOWS, _MOST_PASSES, _MOST_SIGHTINGS, _MOST_PIXELS = 1000, 1000, 100, 4000
 
 
 @lru_cache(maxsize=32)  # every open page asks for the same window
@@ -88,16 +102,43 @@ async def frame(request: Request) -> Response:
 
 
 async def trace(request: Request) -> Response:
-    """The newest windows, or the first that end after the time `after`, each with its strongest power."""
-    feed, after_ns = feed_of(request), time_of(request, "after")
+    """The windows around the time `at`. Else, from Redis alone: the newest, or the first that end `after`."""
+    feed, at_ns, after_ns = feed_of(request), time_of(request, "at"), time_of(request, "after")
+    limit, redis = count_of(request, "limit", _MOST_WINDOWS, _MOST_WINDOWS), context_of(request).redis
+    if at_ns is not None:
+        return json_response(await from_history(request, lambda past: trace_around(past, feed, at_ns, limit)))
     after = None if after_ns is None else update_id(max(after_ns, 0))
-    limit = count_of(request, "limit", _MOST_WINDOWS, _MOST_WINDOWS)
-    return json_response(await read_trace(context_of(request).redis, feed, limit, after))
+    entries = await read_entries(redis, FeedKeys(feed.name).updates, limit, after)
+    updates = await run_in_threadpool(lambda: [decode_update(data) for _, data in entries])
+    wide = updates and feed.config.pattern == WIDE
+    readings = await recent_readings(redis, feed, updates[0].period.start_ns) if wide else []
+    return json_response(await run_in_threadpool(trace_of, updates, feed, readings))
+
+
+async def overview(request: Request) -> Response:
+    feed, period, watch = feed_of(request), period_of(request), text_of(request, "watch")
+    return json_response(await from_history(request, lambda past: overview_of(past, feed, period, watch)))
+
+
+def _sighting_row(sighting: Sighting, feed: Feed) -> dict[str, object]:
+    lit = max(sighting.watch, key=sighting.watch.__getitem__, default=None)
+    return {key: getattr(sighting, key) for key in ("id", "start", "first_window", "duration_s", "ended")} | {
+        "source": name_sighting(sighting, feed.config.alerts.sure_probability),
+        "lit": "" if lit is None else f" · {lit} {sighting.watch[lit]:.1f} dBm",
+    }
+
+
+async def sightings(request: Request) -> Response:
+    """The newest first."""
+    feed, period = feed_of(request), period_of(request)
+    found = await from_history(request, lambda past: past.sightings(feed, period))
+    rows = [_sighting_row(each, feed) for each in found[::-1][:_MOST_SIGHTINGS]]
+    return json_response({"sightings": rows, "count": len(found)})
 
 
 async def passes(request: Request) -> Response:
-    limit = count_of(request, "limit", _MOST_PASSES, _MOST_PASSES)
-    return json_response(await read_passes(context_of(request).redis, feed_of(request), limit))
+    feed, limit = feed_of(request), count_of(request, "limit", _MOST_PASSES, _MOST_PASSES)
+    return json_response(await from_history(request, lambda past: read_passes(past, feed, limit)))
 
 
 async def chart(request: Request) -> Response:
@@ -124,6 +165,8 @@ ROUTES = [
     Route("/page/setup", setup),
     Route("/page/frames/{feed}", frame),
     Route("/page/traces/{feed}", trace),
+    Route("/page/overviews/{feed}", overview),
+    Route("/page/sightings/{feed}", sightings),
     Route("/page/passes/{feed}", passes),
     Route("/page/charts/{feed}", chart),
     Route("/page/geography", geography),

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import msgspec
-from redis.asyncio import Redis
 
+from streamrm.config.hooks import TYPE_PREFIX
 from streamrm.radiomap.alerts import Event
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
 from streamrm.radiomap.pass_chart import Candidate, candidates_of
+from streamrm.radiomap.period import ALL_TIME
 from streamrm.radiomap.picture import Certainty, label_of
 from streamrm.reports.records import Feed
-from streamrm.service.history import entries_newest_first, read_update
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.history import FeedHistory
 from streamrm.times import from_rfc3339, to_rfc3339
 
 
@@ -41,25 +41,22 @@ def _row(judgement: PassJudgement, window_end: str, feed: Feed, *, ended: bool) 
     )
 
 
-async def _ended(redis: Redis, feed: Feed, count: int) -> list[PassRow]:
+def _ended(history: FeedHistory, feed: Feed, count: int) -> list[PassRow]:
     """The last to end. Of a pass that ended twice, the later event stands."""
     rows: list[PassRow] = []
-    async for body in entries_newest_first(redis, FeedKeys(feed.name).events):
-        if b"pass.ended" not in body:  # quicker than decoding a hotspot's outline
-            continue
-        event = msgspec.json.decode(body, type=Event)
+    for stored in reversed(
+        history.events(ALL_TIME, 2 * count, newest=True, types=[f"{TYPE_PREFIX}pass.ended"])
+    ):
+        event = msgspec.json.decode(stored.data, type=Event)
         judgement = event.data.pass_
         if judgement and not any(is_same_pass(judgement, row.judgement) for row in rows):
             rows.append(_row(judgement, event.time, feed, ended=True))
-        if len(rows) == count:
-            break
-    return rows
+    return rows[:count]
 
 
-async def read_passes(redis: Redis, feed: Feed, ended_count: int) -> list[PassRow]:
+def read_passes(history: FeedHistory, feed: Feed, ended_count: int) -> list[PassRow]:
     """Those under way, then those ended; the newest first."""
-    update = await read_update(redis, feed.name)
-    rows = await _ended(redis, feed, ended_count)
+    update, rows = history.update_at(), _ended(history, feed, ended_count)
     for listed in update.passes if update else ():
         earlier = [row for row in rows if is_same_pass(listed, row.judgement)]
         if update and all(from_rfc3339(row.judgement.end) < from_rfc3339(listed.end) for row in earlier):

@@ -96,7 +96,7 @@ def test_routes_and_their_queries():
 
     routes = [route for route in app.PROBES + api.ROUTES + page_routes.ROUTES if isinstance(route, Route)]
     real = {r.path.replace("{feed}", "<feed>"): queries(r) for r in routes if not r.path.startswith("/page/")}
-    real["/"].add("feed")  # read by the page itself
+    real["/"].update(("feed", "at"))  # read by the page itself
     assert {row[0][0]: set(row[1]) for row in table("Routes")} == real
 
 

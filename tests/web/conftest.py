@@ -32,7 +32,7 @@ def visit(browser, store):
     problems = []
     with ExitStack() as stack:
 
-        def open_page(*publishers, width=1280, **options):
+        def open_page(*publishers, width=1280, query="", **options):
             web = stack.enter_context(site(store.url, *(p.feed for p in publishers), **options))
             page = stack.enter_context(
                 browser.new_context(viewport={"width": width, "height": 800})
@@ -40,7 +40,7 @@ def visit(browser, store):
             page.on("pageerror", problems.append)
             page.on("console", lambda m: "Content Security Policy" in m.text and problems.append(m.text))
             page.on("request", lambda request: web.url not in request.url and problems.append(request.url))
-            page.goto(web.url)
+            page.goto(web.url + query)
             page.site = web
             return page
 

@@ -1,9 +1,8 @@
-// The panel's lists of hotspots and events.
+// The panel's list of hotspots.
 
 import { byId, element, fill, titled } from "./dom.js";
-import { clock, count, dbm, percent, satellite, vicinity } from "./format.js";
+import { count, dbm, percent, satellite, vicinity } from "./format.js";
 
-export const EVENTS_KEPT = 50;
 const STATES = { fading: " · fading", unknown: " · as last seen" };
 const UNLISTED_PROBABILITY = 0.5;
 const LEAST_UNEXPLAINED_SHARE = 0.1;
@@ -40,16 +39,4 @@ export function showHotspots({ update }, { hotspot_dbm, sure_probability }) {
   );
   const none = hotspot_dbm === null ? "This feed has no hotspot_dbm" : `None at ${dbm(hotspot_dbm)} or above`;
   fill(byId("hotspots"), rows.length > 0 ? rows : [element("li.detail", none)]);
-}
-
-/** `events` are oldest first. */
-export function showEvents(events) {
-  const rows = events.map(({ type, time, data }) =>
-    element(
-      `li.${type.split(".").at(-1)}`,
-      titled(time, element("time", clock(time).slice(0, 8))),
-      element("span", data.summary),
-    ),
-  );
-  fill(byId("events"), rows.length > 0 ? rows.reverse() : [element("li.detail", "None yet")]);
 }

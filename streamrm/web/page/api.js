@@ -1,5 +1,6 @@
 // Requests to the service. Addresses are relative, so the page also works under a proxy's prefix.
 
+import { byId } from "./dom.js";
 import { askForToken, authorization } from "./token.js";
 
 const RETRY_MS = 2000;
@@ -66,8 +67,16 @@ export async function* listen(path) {
   }
 }
 
-export async function download(path, parameters, fileName) {
-  const address = URL.createObjectURL(await (await request(path, parameters)).blob());
-  Object.assign(document.createElement("a"), { href: address, download: fileName }).click();
-  URL.revokeObjectURL(address);
+/** Saves a route's answer as a file, and says meanwhile that it is being made. */
+export async function save(feed, route, parameters) {
+  const note = byId("download-note");
+  Object.assign(note, { textContent: `Making ${route}…`, hidden: false, onclick: () => (note.hidden = true) });
+  try {
+    const address = URL.createObjectURL(await (await request(`api/feeds/${feed}/${route}`, parameters)).blob());
+    Object.assign(document.createElement("a"), { href: address, download: `${feed}-${route}` }).click();
+    URL.revokeObjectURL(address);
+    note.hidden = true;
+  } catch (error) {
+    Object.assign(note, { textContent: `No ${route}: ${error.message}.`, hidden: false });
+  }
 }

@@ -23,6 +23,11 @@ export function svg(selector, attributes, ...children) {
 
 export const titled = (title, node) => Object.assign(node, { title });
 
+export function withData(data, node) {
+  Object.assign(node.dataset, data);
+  return node;
+}
+
 export function styled(node, style) {
   Object.assign(node.style, style);
   return node;

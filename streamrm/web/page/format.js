@@ -5,6 +5,8 @@ export const dbm = (value) => `${signed(value, 1)} dBm`;
 export const count = (value) => Math.round(value).toLocaleString("en");
 export const clock = (time) => time.slice(11, -1);
 export const dateAndClock = (time) => `${time.slice(0, 10)} ${clock(time)} UTC`;
+export const dayAndClock = (time) => `${time.slice(0, 10)} ${time.slice(11, 19)}`;
+export const minute = (time) => dayAndClock(time).slice(0, -3);
 export const satellite = ({ name, norad_id }) => name || `NORAD ${norad_id}`;
 export const wrapLon = (lon) => ((((lon + 180) % 360) + 360) % 360) - 180;
 

@@ -12,11 +12,11 @@ function inward(box, frame) {
   return box.left < frame.right && frame.right < box.right ? frame.right - box.right - GAP_PX : 0;
 }
 
-/** From the top of the screen down, each label drops clear of the edge and of those already placed. */
-function spread(labels, frame) {
+/** From the top of the screen down, each label drops clear of the edge and of those already placed or `fixed`. */
+function spread(labels, frame, fixed) {
   labels.forEach((label) => (label.style.translate = ""));
   const boxes = labels.map((label) => [label, label.getBoundingClientRect()]);
-  const placed = [];
+  const placed = fixed.map((node) => node.getBoundingClientRect()).sort((a, b) => a.top - b.top);
   for (const [label, box] of boxes.sort(([, a], [, b]) => a.top - b.top)) {
     const { x, y } = box;
     box.x += inward(box, frame);
@@ -33,7 +33,8 @@ function spread(labels, frame) {
 export function createLabels({ map, locate }) {
   const layer = L.layerGroup().addTo(map);
   let labels = [];
-  const arrange = () => spread(labels, map.getContainer().getBoundingClientRect());
+  const watchNames = () => [...map.getContainer().querySelectorAll(".watch-point.exceeded span")];
+  const arrange = () => spread(labels, map.getContainer().getBoundingClientRect(), watchNames());
   map.on("moveend", arrange);
 
   function addMark(where, icon, zIndexOffset) {

@@ -1,11 +1,11 @@
 // Follows one feed: listens to its live stream, and fetches each window that should be shown.
 
-import { EVENTS_KEPT, showEvents } from "./alerts.js";
 import { getJson, listen, pause } from "./api.js";
 import { byId } from "./dom.js";
 import { createPasses } from "./passes.js";
+import { createPast } from "./past.js";
 import { showStatus } from "./status.js";
-import { WINDOWS_KEPT, createTimeline } from "./timeline.js";
+import { createTimeline } from "./timeline.js";
 import { createView } from "./view.js";
 
 const FRAME_PATIENCE_MS = 15000;
@@ -42,7 +42,7 @@ async function showWanted() {
   fetching = true;
   try {
     const frame = await getJson(`page/frames/${setup.feed}`, { at }, FRAME_PATIENCE_MS);
-    show(frame);
+    view.show(frame);
     change({ update: frame.update, problem: null });
   } catch (error) {
     change({ problem: error.message });
@@ -51,29 +51,30 @@ async function showWanted() {
   if (at !== timeline.wanted()) showWanted();
 }
 
-/** Read once the stream is open, so that nothing falls between the two. Returns the events. */
-async function catchUp(route) {
+/** Read once the stream is open, so that nothing falls between the two. */
+async function catchUp() {
   const now = await getJson("page/setup", { feed: setup.feed });
   if (JSON.stringify(now) !== JSON.stringify(setup)) location.reload(); // the service was reconfigured
-  timeline.reset(await getJson(`page/traces/${setup.feed}`, { limit: WINDOWS_KEPT }));
+  await timeline.load();
   refreshPasses();
-  return getJson(`${route}/events`, { limit: EVENTS_KEPT });
+  past.refreshEvents();
+}
+
+function followTimeline() {
+  showWanted();
+  view.showSeries();
+  past.followTimeline();
 }
 
 /** Returns when the tab is hidden, since a browser allows only six connections to a server. */
 async function followStream(route) {
-  let events = null;
+  let caughtUp = null;
   for await (const [name, data] of listen(`${route}/live`)) {
     if (document.hidden) return;
-    if (events === null) showEvents((events = await catchUp(route)));
-    if (name === "update" && timeline.lacks(data.window_start)) {
-      const asked = { after: data.window_start, limit: WINDOWS_KEPT }; // all that a backlog has brought since
-      timeline.extend(await getJson(`page/traces/${setup.feed}`, asked));
-    }
+    await (caughtUp ??= catchUp());
+    if (name === "update") await timeline.extend(data.window_start);
     if (name === "update" || data.data?.pass) refreshPasses();
-    if (name === "event" && !events.some(({ id }) => id === data.id)) {
-      showEvents((events = [...events, data].slice(-EVENTS_KEPT)));
-    }
+    if (name === "event") past.addEvent(data);
     if (name === "status") {
       change({ link: data, lost: false });
       showWanted(); // again, if it failed
@@ -84,9 +85,10 @@ async function followStream(route) {
 
 const setup = await loadSetup();
 document.body.classList.toggle("wide", setup.wide);
-const show = createView(setup);
-const timeline = createTimeline(showWanted);
-const refreshPasses = setup.wide ? createPasses(setup.feed, timeline.choose) : () => {};
+const timeline = createTimeline(setup, followTimeline);
+const view = createView(setup, timeline);
+const past = createPast(setup, timeline);
+const refreshPasses = setup.wide ? createPasses(setup.feed, timeline.jump) : () => {};
 showHeader(setup);
 change({ window_s: setup.window_s });
 for (;;) {

@@ -1,0 +1,83 @@
+"""The page over an archive, in Chromium."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from streamrm.reports.records import WatchPoint
+from tests.support.alerts import beam, coverage
+from tests.support.archive import recording
+from tests.support.browser import MARKUP
+from tests.support.cli import run_cli
+
+DAY_S = 86_400
+
+
+@pytest.fixture
+def week(tmp_path, store, client):
+    """An excess, a day of silence, and more windows than the slider holds. Redis has only the last five."""
+    with recording(
+        tmp_path, store.url, watch=[WatchPoint(MARKUP, 0.0, 4.0, 0.0, -100.0)], hotspot_dbm=None
+    ) as recorder:
+        recorder.play(beam(norad_id=1, probability=0.6), windows=2)
+        recorder.play(beam(peak_dbm=-88.0, norad_id=2), windows=2)
+        recorder.play(windows=4)
+        recorder.ku.player.skip(DAY_S)
+        recorder.play(windows=300)
+        recorder.archive()
+        yield recorder
+
+
+def test_the_timelines_the_lists_and_the_address_lead_into_the_archive(visit, week, tmp_path):
+    page = visit(week.ku, data_dir=tmp_path / ".streamrm")
+    expect(page.locator("#slider")).to_have_attribute("max", "299")
+    expect(page.locator("#firing-list")).to_have_text("Nothing in this window")
+    expect(page.locator(".watch-point")).to_have_text(MARKUP)
+    expect(page.locator("#overview-start")).to_have_text("2026-06-20 12:00")
+    expect(page.locator("#overview-peak")).to_have_text("Up to −88.0 dBm")
+    expect(page.locator("#overview-trace .missing")).to_have_attribute("d", re.compile("^M"))
+
+    page.locator("#events li.exceeded").get_by_role("button", name="2026-06-20 12:00:02").click()
+    expect(page.locator("#beams")).to_contain_text("SAT-1?")
+    expect(page).to_have_url(re.compile(r"\?feed=ku&at=2026-06-20T12:00:01Z$"))
+    expect(page.locator("#sightings li")).to_contain_text("SAT-2 (2) 99%")
+    page.reload()
+    expect(page.locator("#shown-time")).to_have_text("2026-06-20 12:00:01 UTC")
+    expect(page.locator("#watch .power")).to_have_attribute(
+        "d", re.compile(r"V0\.267H.*V0\.100H")
+    )  # 5 dB apart
+    week.play(beam(track="2", norad_id=3))
+    page.locator("#slider").press("ArrowRight")
+    expect(page.locator("#firing-list")).to_have_text(f"{MARKUP}−88.0 dBm")
+    for place, title in (("#sightings", "Sighting: SAT-2"), ("#watch", "Power at &lt;img")):
+        with page.expect_download() as saving:
+            page.locator(place).get_by_role("button", name="Evidence report").first.click()
+        assert f"<h1>{title}" in saving.value.path().read_text()
+
+    page.get_by_role("button", name="Latest").click()
+    expect(page.locator("#beams")).to_contain_text("SAT-3")
+    assert "at=" not in page.url
+    page.locator("#overview-slider").press("Home")
+    expect(page.locator("#shown-time")).to_have_text("2026-06-20 12:00:00 UTC")
+    page.locator("#go-to").fill("2026-06-21T03:00")  # in the silence
+    expect(page.locator("#shown-time")).to_have_text("2026-06-21 12:00:08 UTC")
+    expect(page.locator("b, img[src=x]")).to_have_count(0)
+
+
+def test_on_a_phone_what_is_firing_comes_first_with_its_mutes(visit, week, tmp_path, capsys):
+    run_cli(
+        capsys, "mutes", "add", "--config", week.path, "--watch", MARKUP, "--until", "1h", "--reason", MARKUP
+    )
+    page = visit(week.ku, width=360, query="?at=2026-06-20T12:00:02.5Z", data_dir=tmp_path / ".streamrm")
+    expect(page.locator("#firing-list .over")).to_contain_text("−88.0 dBm")
+    expect(page.locator("#mutes")).to_have_text(re.compile(f"Muted: .* until .* UTC: {re.escape(MARKUP)}"))
+    assert page.locator("#firing").bounding_box()["y"] < page.locator("#map").bounding_box()["y"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    expect(page.locator("b, img[src=x]")).to_have_count(0)
+
+    week.play(coverage=coverage(without_km=200))
+    page.get_by_role("button", name="Latest").click()
+    expect(page.locator("#firing-list")).to_have_text("Unknown at 1 watch point")
+    page.goto(f"{page.site.url}?at=2026-06-21T03:00:00Z")
+    expect(page.locator("#notice")).to_contain_text("no update kept for 2026-06-21T03:00:00Z")
