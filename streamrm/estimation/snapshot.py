@@ -1,6 +1,7 @@
 """`estimate_snapshot`: which satellites transmit, from one reading at each station."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
-from streamrm.estimation.model.patterns import footprint, pattern_named
+from streamrm.estimation.model.patterns import PATTERNS, footprint, pattern_named
+from streamrm.estimation.snapshot_odds import Solution, pattern_weights, satellite_probabilities
 from streamrm.estimation.snapshot_problem import Noise, SnapshotBeam, SnapshotProblem
 from streamrm.sky.geometry import length, visible
 
@@ -23,11 +25,25 @@ class SnapshotFit:
     pattern: str
     range_loss: bool
     satellites_ecef_m: Floats = field(repr=False)
+    # Each pattern's fit, and the satellites that it numbers.
+    _solutions: tuple[Solution, ...] = field(default=(), repr=False, compare=False)
+    _candidates: tuple[int, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def active(self) -> list[int]:
         """Sorted indices into the satellites."""
         return sorted({beam.satellite for beam in self.beams})
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        """(N,): that each satellite sends one of the beams, if the true ones are among those given.
+
+        It is worked out on first use, by refitting each beam as every satellite's.
+        """
+        probabilities = np.zeros(len(self.satellites_ecef_m))
+        if self._solutions:
+            probabilities[list(self._candidates)] = satellite_probabilities(self._solutions)
+        return probabilities
 
     def power_at(self, points_ecef_m: ArrayLike) -> Floats:
         """The satellites' power, without the floor, at points of shape (..., 3)."""
@@ -105,6 +121,7 @@ def estimate_snapshot(
 ) -> SnapshotFit:
     """Finds the beams behind the `power` (M,), in any linear unit, read at M stations under N satellites.
 
+    `pattern` is "airy", "array", "s1528" or "sinc2"; "auto" fits all four, and keeps the likeliest.
     `noise` is "additive" (Gaussian in the linear unit, as in the paper) or "db" (multiplicative).
     `floor` is the receivers' noise floor: a value, "fit", or "auto" for none if additive and fitted if in dB.
     `criterion` and `loss` belong to `method="paper"`, which is Algorithm 1 as published.
@@ -121,7 +138,8 @@ def estimate_snapshot(
         raise InputError(f"width_deg must be (narrowest, widest), from 0.1 to 120 degrees, not {width_deg}")
     if not 1 <= max_beams <= 32:
         raise InputError(f"max_beams must be from 1 to 32, not {max_beams}")
-    antenna = pattern_named(pattern)
+    names = list(PATTERNS) if pattern == "auto" else [pattern]
+    antennas = [pattern_named(name) for name in names]
     stations = _positions("stations_ecef_m", stations_ecef_m, _GROUND_RADIUS_M, "on the ground")
     satellites = _positions("satellites_ecef_m", satellites_ecef_m, (_GROUND_RADIUS_M[1], 1e9), "in orbit")
     readings = _readings(power, len(stations), noise)
@@ -138,29 +156,37 @@ def estimate_snapshot(
         floor = 0.0 if noise == "additive" else "fit"
     if not candidates.size or not scale:
         level = max(float(np.median(readings)), 0.0) if isinstance(floor, str) else floor
-        return SnapshotFit((), level, pattern, range_loss, satellites)
+        return SnapshotFit((), level, names[0], range_loss, satellites)
     problem = SnapshotProblem(
         stations_ecef_m=stations,
         # Single precision drops the last bits, in which one unit of power differs from another.
         power=(readings / scale).astype(np.float32).astype(np.float64),
         satellites_ecef_m=satellites[candidates],
-        pattern=antenna,
+        pattern=antennas[0],
         noise=noise,
         width_deg=(float(width_deg[0]), float(width_deg[1])),
         range_loss=bool(range_loss),
         floor=None if isinstance(floor, str) else float(np.float32(floor / scale)),
         max_beams=int(max_beams),
     )
+    problems = [replace(problem, pattern=antenna) for antenna in antennas]
     # Imported here, so that each method loads only its own machinery.
     if method == "paper":
         from streamrm.estimation.paper.algorithm import fit_paper
 
-        found, level = fit_paper(problem, criterion=criterion, loss=loss)
+        solutions = tuple(
+            Solution(each, *fit_paper(each, criterion=criterion, loss=loss)) for each in problems
+        )
     else:
         from streamrm.estimation.exchange import fit_exchange
 
-        found, level = fit_exchange(problem)
-    beams = (
-        replace(beam, satellite=int(candidates[beam.satellite]), peak=beam.peak * scale) for beam in found
+        solutions = tuple(Solution(each, *fit_exchange(each)) for each in problems)
+    best = int(pattern_weights(solutions).argmax()) if pattern == "auto" else 0
+    beams = tuple(
+        replace(beam, satellite=int(candidates[beam.satellite]), peak=beam.peak * scale)
+        for beam in solutions[best].beams
     )
-    return SnapshotFit(tuple(beams), level * scale, pattern, range_loss, satellites)
+    level = solutions[best].floor * scale
+    return SnapshotFit(
+        beams, level, names[best], range_loss, satellites, solutions, tuple(candidates.tolist())
+    )

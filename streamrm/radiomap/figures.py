@@ -37,6 +37,22 @@ def encode_figure(draw: Callable[[Figure], None], size_in: tuple[float, float], 
     return file.getvalue()
 
 
+class _ShownFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a figure that pyplot did not make only if it can draw itself."""
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi=100, bbox_inches="tight")
+        return file.getvalue()
+
+
+def make_figure(draw: Callable[[Figure], None], size_in: tuple[float, float]) -> Figure:
+    """A figure that `draw` fills, for its caller to show, change or save."""
+    with _drawing, rc_context(_STYLE):
+        figure = _ShownFigure(figsize=size_in, layout="compressed")
+        draw(figure)
+    return figure
+
+
 def shortened(name: str, most: int = 32) -> str:
     """A name that cannot crowd out the plot."""
     line = " ".join(name.split())

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
+from streamrm.estimation.model.patterns import WIDE
+from streamrm.radiomap.judgement import PassJudgement
 from streamrm.radiomap.period import Period
 from streamrm.radiomap.update import Update
 
@@ -20,11 +22,17 @@ class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @classmethod
     def of(cls, update: Update) -> "Peaks":
-        peaks_dbm = [beam.peak_dbm for beam in update.beams] + [each.peak_dbm for each in update.transmitters]
-        peaks_dbm += [hotspot.peak_dbm for hotspot in update.hotspots if hotspot.state == "active"]
+        peaks_dbm: list[float | None]
+        # A wide beam peaks under its satellite, far from any antenna, so its pass's samples stand in for it.
+        if on_air := {beam.track for beam in update.beams if beam.pattern == WIDE}:
+            peaks_dbm = [PassJudgement.of(each).peak_dbm for each in update.passes if each.track in on_air]
+        else:
+            peaks_dbm = [beam.peak_dbm for beam in update.beams]
+            peaks_dbm += [each.peak_dbm for each in update.transmitters]
+            peaks_dbm += [hotspot.peak_dbm for hotspot in update.hotspots if hotspot.state == "active"]
         return cls(
             *update.period,
-            max(peaks_dbm, default=None),
+            _highest(peaks_dbm),
             {name: dbm for name, dbm in update.watch_total.items() if dbm is not None},
         )
 

@@ -17,7 +17,17 @@ from matplotlib.transforms import Bbox
 
 from streamrm.config.alerts import AlertsConfig
 from streamrm.estimation.model.patterns import WIDE
-from streamrm.radiomap.figures import ACCENT, BAD, GROUND, INK, MUTED, STATION, encode_figure, shortened
+from streamrm.radiomap.figures import (
+    ACCENT,
+    BAD,
+    GROUND,
+    INK,
+    MUTED,
+    STATION,
+    encode_figure,
+    make_figure,
+    shortened,
+)
 from streamrm.radiomap.geography import CREDIT, Geography, geography_of
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.picture import (
@@ -36,6 +46,7 @@ from streamrm.sky.geometry import BoundingBox, wrap_lon_deg
 _HEAT = LinearSegmentedColormap.from_list("heat", ["#fdf6e0", "#fbd795", "#f29468", "#cc4f6b", "#6d2470"])
 _SEA, _LAND, _COAST = "#e2edf5", "#fcfcfa", "#5f87a3"
 _WIDTH_PX = 700  # as a screen shows it, for the detail of coasts and the spacing of towns
+_SIZE_IN = (8.0, 7.4)
 _LABEL_STEP_PT = 5
 _SIDES = (  # where a place's name may go: its offset in points, and its alignment
     ((5, 0), "left", "center"),
@@ -73,7 +84,11 @@ def draw_map(figure: Figure, update: Update, feed: Feed | None = None) -> None:
 
 def encode_plot(update: Update, feed: Feed | None = None, image_format: str = "png") -> bytes:
     """The file of `draw_map`'s figure."""
-    return encode_figure(lambda figure: draw_map(figure, update, feed), (8, 7.4), image_format)
+    return encode_figure(lambda figure: draw_map(figure, update, feed), _SIZE_IN, image_format)
+
+
+def map_figure(update: Update, feed: Feed | None = None) -> Figure:
+    return make_figure(lambda figure: draw_map(figure, update, feed), _SIZE_IN)
 
 
 def _draw_geography(axes: Axes, geography: Geography) -> None:

@@ -1,8 +1,9 @@
 """Windows of the test's own choosing, committed and archived by the service's own code."""
 
-import asyncio
 import json
 from contextlib import contextmanager
+
+from anyio.from_thread import start_blocking_portal
 
 from streamrm.config.load import load_config
 from streamrm.reports.records import WatchPoint
@@ -43,10 +44,11 @@ class Recorder:
         self.config = load_config(self.path)
         self.context = ServiceContext(config=self.config, feeds={}, redis=connect_redis(self.config))
         self.store = Store(self.context.redis, "ku", self.config.service, self.config.archive)
-        self.journal, self.run = (
-            Journal(self.context.redis, "ku"),
-            asyncio.new_event_loop().run_until_complete,
-        )
+        self.journal = Journal(self.context.redis, "ku")
+
+    def run(self, coroutine):
+        """On a loop in a thread of its own, since Playwright keeps the test's."""
+        return self.portal.call(lambda: coroutine)
 
     @property
     def events(self):
@@ -95,10 +97,9 @@ def recording(folder, redis_url, archive=None, service=None, watch=(DISH,), **op
     """Redis keeps five updates, two events and one report, unless `service` says otherwise."""
     service = {"keep_updates": 5, "keep_events": 2, "keep_reports": 1} | (service or {})
     recorder = Recorder(folder, redis_url, archive or {}, service, watch, options)
-    with open_archiver(recorder.context) as recorder.archiver:
+    with start_blocking_portal() as recorder.portal, open_archiver(recorder.context) as recorder.archiver:
         recorder.restart()
         try:
             yield recorder
         finally:
             recorder.run(recorder.context.redis.aclose())
-            recorder.run.__self__.close()

@@ -1,15 +1,17 @@
 """The page over an archive, in Chromium."""
 
 import re
+import time
 
 import pytest
 from playwright.sync_api import expect
 
 from streamrm.reports.records import WatchPoint
+from streamrm.service.hooks.mutes import Mute, Mutes
+from streamrm.times import to_rfc3339
 from tests.support.alerts import beam, coverage
 from tests.support.archive import recording
 from tests.support.browser import MARKUP
-from tests.support.cli import run_cli
 
 DAY_S = 86_400
 
@@ -65,10 +67,9 @@ def test_the_timelines_the_lists_and_the_address_lead_into_the_archive(visit, we
     expect(page.locator("b, img[src=x]")).to_have_count(0)
 
 
-def test_on_a_phone_what_is_firing_comes_first_with_its_mutes(visit, week, tmp_path, capsys):
-    run_cli(
-        capsys, "mutes", "add", "--config", week.path, "--watch", MARKUP, "--until", "1h", "--reason", MARKUP
-    )
+def test_on_a_phone_what_is_firing_comes_first_with_its_mutes(visit, week, tmp_path):
+    until = to_rfc3339((int(time.time()) + 3600) * 10**9)
+    week.run(Mutes(week.context.redis, "ku").add(Mute(feed="ku", until=until, reason=MARKUP, watch=MARKUP)))
     page = visit(week.ku, width=360, query="?at=2026-06-20T12:00:02.5Z", data_dir=tmp_path / ".streamrm")
     expect(page.locator("#firing-list .over")).to_contain_text("−88.0 dBm")
     expect(page.locator("#mutes")).to_have_text(re.compile(f"Muted: .* until .* UTC: {re.escape(MARKUP)}"))
