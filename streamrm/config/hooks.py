@@ -97,10 +97,8 @@ class HookConfig(Section, frozen=True, kw_only=True):
         return self.watch, self.satellites, self.min_probability, self.min_dbm, self.min_duration_s
 
     def _check_notify(self) -> None:
-        if sum(each is not None for each in (self.url, self.url_env, self.url_file)) != 1:
-            raise ValueError(
-                "give one of url, url_env and url_file, for an Apprise URL such as json://HOST:PORT/"
-            )
+        if sum(each is not None for each in (self.url, self.url_env, self.url_file)) > 1:
+            raise ValueError("give only one of url, url_env and url_file")
         if self.digest_at is not None and not re.fullmatch(r"([01]?[0-9]|2[0-3]):[0-5][0-9]", self.digest_at):
             raise ValueError('digest_at must be a time of day in quotes, such as "08:00"')
         if self.digest_at is not None and self.gather_s is not None:

@@ -41,6 +41,12 @@ def load_config(path: Path | str) -> Config:
         if feed.pattern not in PATTERN_NAMES:
             mend = nearest(feed.pattern, PATTERN_NAMES)
             raise InputError(f"{path}: feeds.{name}.pattern: {feed.pattern[:60]!r} is unknown: {mend}")
+    # Not the hook's own check, since `streamrm check` goes on without a variable that is not set.
+    for index, hook in enumerate(config.hooks):
+        if hook.type == "notify" and not (hook.url or hook.url_env or hook.url_file):
+            raise InputError(
+                f"{path}: hooks[{index}]: give one of url, url_env and url_file, for an Apprise URL"
+            )
     return msgspec.structs.replace(config, directory=path.absolute().parent)
 
 

@@ -70,7 +70,8 @@ if not oldest then return {{0, 0}} end
 return {{count_at(newest[1]) - count_at(ARGV[1]), math.max(0, now_ms - oldest[2][4])}}
 """
 _SHED = """#!lua flags=allow-oom
-return redis.call('XTRIM', KEYS[1], 'MINID', redis.call('HGET', KEYS[2], 'position') or 0)
+local position = redis.call('HGET', KEYS[2], 'position') or 0
+return redis.call('XTRIM', KEYS[1], 'MINID', position) + redis.call('DEL', KEYS[3], KEYS[4])
 """
 
 
@@ -153,8 +154,10 @@ class Journal:
         return int(await self._mark_silence([self._keys.journal], [round(quiet_s * 1000)])) / 1000
 
     async def shed_processed(self) -> int:
-        """Drops the entries that are kept only for export. Returns how many."""
-        return int(await self._redis.eval(_SHED, 2, self._keys.journal, self._keys.state))
+        """Drops what is kept only for export or for the archive. Returns 0 if there was nothing."""
+        keys = self._keys
+        overflows = keys.overflow(keys.updates), keys.overflow(keys.events)
+        return int(await self._redis.eval(_SHED, 4, keys.journal, keys.state, *overflows))
 
     async def backlog(self, after: Position) -> Backlog:
         reports, waited_ms = await self._backlog([self._keys.journal], [str(after)])

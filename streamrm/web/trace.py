@@ -72,10 +72,11 @@ def trace_of(updates: Sequence[Update], feed: Feed, readings: Iterable[Report]) 
 def trace_around(history: FeedHistory, feed: Feed, time_ns: int, count: int) -> list[dict[str, object]]:
     """As many windows before the time as after it, where there are so many."""
     time_ns = min(max(time_ns, 1), LAST_NS)
-    later = list(islice(history.stored_updates(Period(time_ns)), count))
-    earlier = history.newest_updates(count, later[0].start_ns if later else time_ns)
-    later = later[: max(count // 2, count - len(earlier))]
-    updates = [decode_update(each.data) for each in [*earlier, *later][-count:]]
+    following = history.stored_updates(Period(time_ns))
+    later = list(islice(following, count // 2))
+    earlier = history.newest_updates(count - len(later), later[0].start_ns if later else time_ns)
+    later += islice(following, count - len(earlier) - len(later))
+    updates = [decode_update(each.data) for each in (*earlier, *later)]
     readings: Iterable[Report] = ()
     if updates and feed.config.pattern == WIDE:
         readings = chain.from_iterable(history.reports(Period(updates[0].period[0], updates[-1].period[1])))

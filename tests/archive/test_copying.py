@@ -147,6 +147,8 @@ def test_an_outage_beyond_the_backlog_leaves_a_recorded_gap(record, database):
         play(recorder, first, first + 2)
         recorder.archive()
     play(recorder, 4, 20)
+    with recorder.history() as history:  # even before the archive knows of it
+        assert history.shortfall(ALL_TIME).missing == [seconds(4, 12)]
     recorder.archive()
     history = archive_alone(recorder)
     assert list(history.updates()) == recorder.ku.updates[:4] + recorder.ku.updates[12:]
@@ -158,6 +160,19 @@ def test_an_outage_beyond_the_backlog_leaves_a_recorded_gap(record, database):
     for (kind, held), made in zip(kept.items(), expected(recorder), strict=False):
         assert recorder.metric("lost_total", feed="ku", kind=kind) == len(made) - len(held) > 0
         assert len(history.shortfall(ALL_TIME, kind).missing) == 1
+
+
+def test_a_silence_is_no_gap_and_a_full_redis_gives_up_the_backlog(record):
+    recorder = record()
+    play(recorder, 0, 2)
+    recorder.archive()
+    recorder.ku.player.skip(10)
+    recorder.play(windows=8)
+    with recorder.history() as history:
+        assert history.shortfall(ALL_TIME).missing == []
+    assert recorder.run(recorder.journal.shed_processed())
+    recorder.archive()
+    assert archive_alone(recorder).shortfall(ALL_TIME).missing == [seconds(2, 15)]
 
 
 def test_a_full_disk_is_an_outage(record):
@@ -177,6 +192,8 @@ def test_a_damaged_entry_is_a_gap_and_holds_up_nothing(record, client):
     play(recorder, 0, 3)
     client.xadd(KEYS.events, {"json": b"\xff"})
     play(recorder, 3, 8)
+    with recorder.history() as history:
+        assert contents(history, recorder.ku.feed) == expected(recorder)
     recorder.archive()
     assert contents(archive_alone(recorder), recorder.ku.feed) == expected(recorder)
     assert recorder.metric("lost_total", feed="ku", kind="events") == 1

@@ -17,6 +17,7 @@ from streamrm.service.hooks.messages import Composer
 from tests.support.alerts import beam, transmitter
 from tests.support.cli import run_cli
 from tests.support.receivers import Mailbox, Receiver, notify, webhook
+from tests.support.service import Site
 from tests.support.site import Publisher
 
 DISH, FAR = (
@@ -183,6 +184,14 @@ def test_a_bad_table_names_its_cause_and_not_its_url(rig, table, cause):
     with pytest.raises(InputError, match=cause) as caught:
         check_hooks(rig.configure(f'type = "notify"\n{table}'))
     assert "t0ps3cret" not in str(caught.value)
+
+
+def test_check_only_warns_of_a_url_variable_that_is_not_set_here(tmp_path, capsys):
+    site = Site(tmp_path)
+    with site.path.open("a") as file:
+        file.write('[[hooks]]\ntype = "notify"\nurl_env = "STREAMRM_NOT_SET"\n')
+    done = run_cli(capsys, "check", "--config", site.path, "--at", "2026-06-20T12:00:00Z")
+    assert done.status == 0 and "hooks[0].url_env names is not set here" in done.out + done.err
 
 
 def test_a_failed_test_message_shows_no_secret(rig, capsys):

@@ -27,28 +27,29 @@ _LEAST_SECRET_CHARS = 12  # of a part of the URL; shorter ones would blank out o
 
 class NotifySender(Sender):
     def __init__(self, hook: HookConfig, config: Config, key: str) -> None:
+        super().__init__(hook, config, key)
+        self.composer = Composer(config, ZoneInfo(hook.time_zone) if hook.time_zone else UTC)
+        # `streamrm check` may have none.
+        if (url := read_secret(hook.url_env, hook.url_file, f"{key}.url") or hook.url) is not None:
+            self._use(url.strip())
+
+    def _use(self, url: str) -> None:
         import apprise  # it takes a second to load its services
 
-        super().__init__(hook, config, key)
-        url = (read_secret(hook.url_env, hook.url_file, f"{key}.url") or hook.url or "").strip()
-        conceal(
-            url,
-            *re.findall(rf"[\w%+-]{{{_LEAST_SECRET_CHARS},}}", url),
-            *re.findall(r"//[^/:@]*:([^/@]+)@", url),
-        )
+        passwords = re.findall(r"//[^/:@]*:([^/@]+)@", url)
+        conceal(url, *passwords, *re.findall(rf"[\w%+-]{{{_LEAST_SECRET_CHARS},}}", url))
         asset = apprise.AppriseAsset(
             app_id="streamrm", app_desc="streamrm", image_url_mask="", image_url_logo="", async_mode=False
         )
         service = apprise.Apprise.instantiate(url, asset=asset)
         if service is None or not service.enabled:
             raise InputError(
-                f"{key}.url is not one that Apprise can use: write it as ntfys://HOST/TOPIC, "
+                f"{self.key}.url is not one that Apprise can use: write it as ntfys://HOST/TOPIC, "
                 "mailtos://USER:PASSWORD@HOST?to=ADDRESS or json://HOST:PORT/"
             )
         self._apprise = apprise.Apprise([service], asset=asset)
         self._most_chars = int(service.body_maxlen)
         self._is_chat = url.lower().partition("://")[0].removesuffix("s") not in _LITERAL_SCHEMES
-        self.composer = Composer(config, ZoneInfo(hook.time_zone) if hook.time_zone else UTC)
 
     async def send(self, event: Event, body: bytes) -> None:
         await self.send_all([event])

@@ -132,6 +132,7 @@ class FeedArchiver:
             while await self._copy():
                 pass
         except REDIS_ERRORS:
+            self._progress = None
             return  # the feed's estimator logs it
         except Exception as error:
             self.failing, self._progress = True, None
@@ -146,6 +147,7 @@ class FeedArchiver:
     async def _copy(self) -> bool:
         """One batch. Returns whether more is waiting."""
         database, in_turn = self._archiver.database, self._archiver.in_turn
+        loading = self._progress is None
         if self._progress is None:
             self._progress = await in_turn(partial(load_progress, database, self._feed.name))
             self._unwritten.update(self._in_force)  # it may be a new database
@@ -162,7 +164,8 @@ class FeedArchiver:
             self._progress = written.progress
             self._unwritten -= documents
             self._tell(written)
-        await self._backlog.release(self._progress.epoch, self._progress.marks)
+        if loading or self._progress is not progress:
+            await self._backlog.release(self._progress.epoch, self._progress.marks)
         return batch.more
 
     def _tell(self, written: Written) -> None:

@@ -1,6 +1,7 @@
 """A feed's past: the archive, and then whatever Redis holds that the archive does not have yet."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain, islice, takewhile
 from typing import Any, NamedTuple
@@ -137,7 +138,8 @@ class FeedHistory:
         after_id, serial = progress.marks.get("events", Mark()).entry_id, progress.events
         while entries := self._entries(self._keys.events, after_id):
             for _, fields in entries:
-                yield StoredEvent.of(fields[b"json"], serial := serial + 1)
+                with suppress(KeyError, ValueError, TypeError):  # the archiver records it as a gap
+                    yield StoredEvent.of(fields[b"json"], serial := serial + 1)
             after_id = str(entries[-1][0])
 
     def events(
@@ -222,6 +224,20 @@ class FeedHistory:
             ends_ns.append(self.archive.newest_end_ns())
         return Period(oldest[0].start_ns, max(ends_ns)) if oldest else None
 
+    def _unrecorded_gaps(self) -> list[Period]:
+        """What Redis has dropped since the archive was last written, which it therefore knows nothing of."""
+        archived = self.archive.progress().marks.get("updates") if self.archive else None
+        if self._redis is None or archived is None or archived.time_ns is None:
+            return []
+        following = self._recent_updates(archived.time_ns, 1)
+        if not following or following[0].start_ns == archived.time_ns:
+            return []
+        stream = self._redis.xinfo_stream(self._keys.updates)
+        waiting = self._redis.xlen(self._keys.overflow(self._keys.updates))
+        latest = self._progress().marks.get("updates", Mark(count=-1))
+        silence = stream["entries-added"] - stream["length"] - waiting <= latest.count
+        return [] if silence else [Period(archived.time_ns, following[0].start_ns)]
+
     def shortfall(self, period: Period, kind: str = "updates") -> Shortfall:
         """The parts of the period for which updates, events or reports are not kept.
 
@@ -233,7 +249,7 @@ class FeedHistory:
         if kind == "reports" and (page := next(filter(None, self.reports()), None)):
             first_ns = min(report.time_ns for report in page) // NS_PER_S * NS_PER_S
             extent = Period(max(extent.start_ns, first_ns), extent.end_ns)
-        gaps = self.archive.gaps(kind) if self.archive else []
+        gaps = [*self.archive.gaps(kind), *self._unrecorded_gaps()] if self.archive else []
         cut = (Period(max(start, period.start_ns), min(end, period.end_ns)) for start, end in gaps)
         missing = [*period.outside(extent), *(each for each in cut if each.start_ns < each.end_ns)]
         return Shortfall(sorted(missing), self.problem)

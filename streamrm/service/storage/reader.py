@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Select, Table, func, select
+from sqlalchemy import ColumnElement, Select, Table, func, select
 
 from streamrm.radiomap.peaks import Peaks
 from streamrm.radiomap.period import ALL_TIME, Period
@@ -80,26 +80,25 @@ class ArchiveReader:
             self._rows(select(func.max(UPDATES.c.end_ns)).where(UPDATES.c.feed == self._feed))[0][0] or 0
         )
 
+    def _first_block(self, *conditions: ColumnElement[bool], last: bool = False) -> list[StoredUpdate]:
+        order = UPDATES.c.end_ns.desc() if last else UPDATES.c.end_ns
+        rows = self._rows(self._select(UPDATES, "data").where(*conditions).order_by(order).limit(1))
+        return [StoredUpdate.of(data) for row in rows for data in blocks.unpack_updates(row.data)]
+
     def updates_after(self, time_ns: int) -> list[StoredUpdate]:
         """The first block's worth of those that end after the time."""
-        query = self._select(UPDATES, "data").where(UPDATES.c.end_ns > time_ns).order_by(UPDATES.c.end_ns)
-        found = (
-            StoredUpdate.of(data)
-            for row in self._rows(query.limit(1))
-            for data in blocks.unpack_updates(row.data)
-        )
-        return [each for each in found if each.end_ns > time_ns]
+        return [each for each in self._first_block(UPDATES.c.end_ns > time_ns) if each.end_ns > time_ns]
 
     def updates_before(self, time_ns: int, count: int) -> list[StoredUpdate]:
         """The last that start before the time, oldest first."""
-        found = [each for each in self.updates_after(time_ns)[:1] if each.start_ns < time_ns]
+        found = [each for each in self._first_block(UPDATES.c.end_ns > time_ns) if each.start_ns < time_ns]
         while len(found) < count:
-            time_ns = found[0].start_ns if found else time_ns
-            query = self._select(UPDATES, "data").where(UPDATES.c.start_ns < time_ns)
-            if not (rows := self._rows(query.order_by(UPDATES.c.end_ns.desc()).limit(1))):
+            earlier = self._first_block(
+                UPDATES.c.end_ns <= (found[0].start_ns if found else time_ns), last=True
+            )
+            if not earlier:
                 break
-            stored = map(StoredUpdate.of, blocks.unpack_updates(rows[0].data))
-            found[:0] = [each for each in stored if each.start_ns < time_ns]
+            found[:0] = earlier
         return found[-count:]
 
     def peaks(self, period: Period) -> list[Peaks]:
