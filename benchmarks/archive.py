@@ -30,7 +30,7 @@ from streamrm.config.root import Config
 from streamrm.radiomap.peaks import Peaks
 from streamrm.service.storage import blocks
 from streamrm.service.storage.database import Database, insert
-from streamrm.service.storage.schema import DOCUMENTS, EVENTS, REPORTS, SIGHTINGS, UPDATES
+from streamrm.service.storage.schema import DOCUMENTS, EVENTS, PEAKS, REPORTS, SIGHTINGS, UPDATES
 from streamrm.service.storage.writer import BLOCK_WINDOWS
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
@@ -115,10 +115,13 @@ def _copies(table: object, rows: list[dict], start_ns: int, minutes: int, shift_
     for old in rows:
         row = old | {key: old[key] + shift_ns for key in ("start_ns", "end_ns", "time_ns") if key in old}
         if table is UPDATES:
-            peaks = msgspec.msgpack.decode(old["peaks"], type=Peaks)
+            block = msgspec.msgpack.decode(old["data"], type=blocks.UpdateBlock)
+            block.text = blocks.compress(_redated(blocks.decompress(block.text), start_ns, minutes, shift_ns))
+            row["data"] = msgspec.msgpack.encode(block)
+        elif table is PEAKS:
+            peaks = msgspec.msgpack.decode(old["data"], type=Peaks)
             moved = msgspec.structs.replace(peaks, start_ns=row["start_ns"], end_ns=row["end_ns"])
-            data = _redated(blocks.decompress(old["data"]), start_ns, minutes, shift_ns)
-            row |= {"peaks": msgspec.msgpack.encode(moved), "data": blocks.compress(data, blocks.QUICK)}
+            row["data"] = msgspec.msgpack.encode(moved)
         elif table is SIGHTINGS:
             name = f"{row['start_ns'] // 10**6}-{old['id'].partition('-')[2]}"
             data = _redated(old["data"], start_ns, minutes, shift_ns).replace(
@@ -132,9 +135,13 @@ def _copies(table: object, rows: list[dict], start_ns: int, minutes: int, shift_
 
 def _fill(database: Database, start_ns: int, minutes: int, days: int) -> None:
     """Backwards from the run, which stays the newest part."""
+    end_ns = start_ns + minutes * _MINUTE_NS
     tables = {
-        table: [row._asdict() for row in database.rows(select(table))]
-        for table in (UPDATES, REPORTS, EVENTS, SIGHTINGS)
+        table: [
+            row._asdict()
+            for row in database.rows(select(table).where(table.c.get("start_ns", EVENTS.c.time_ns) < end_ns))
+        ]
+        for table in (UPDATES, PEAKS, REPORTS, EVENTS, SIGHTINGS)
     }
     shifts_ns = range(-days * _DAY_S * NS_PER_S, 0, minutes * _MINUTE_NS)
     for first in range(0, len(shifts_ns), 50):
@@ -194,10 +201,10 @@ def main() -> None:
     )
     parser.add_argument("--database", choices=("sqlite", "postgresql"), default="sqlite")
     parser.add_argument("--scenario", type=Path, default=SCENARIOS / "field.toml")
-    parser.add_argument("--blocks", type=int, default=3, help="of two minutes, to run in real time")
+    parser.add_argument("--blocks", type=int, default=2, help="of two minutes, to run in real time")
     parser.add_argument("--days", type=int, default=30, help="each takes about 0.1 GB of temporary files")
     options = parser.parse_args()
-    duration_s = options.blocks * BLOCK_WINDOWS
+    duration_s = options.blocks * BLOCK_WINDOWS + 5  # so that the last block is sealed
     scene = Scene(load_scenario(options.scenario, {"duration_s": duration_s, "watch_points": 10}))
     with TemporaryDirectory() as folder, archive_settings(options.database) as archive:
         path = _run_live(scene, Path(folder), archive)

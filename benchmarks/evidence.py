@@ -42,9 +42,7 @@ def main() -> None:
                 sep=" || ",
                 flush=True,
             )
-    print(
-        f"Agreed: {agreed[True]} of {tried[True]} sure sightings, and {agreed[False]} of {tried[False]} others"
-    )
+    print(f"Agreed: {agreed[True]} of {tried[True]} sure, and {agreed[False]} of {tried[False]} others")
 
 
 if __name__ == "__main__":

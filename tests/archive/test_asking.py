@@ -2,8 +2,6 @@
 
 import csv
 import json
-import os
-import signal
 
 import pytest
 
@@ -14,7 +12,7 @@ from tests.support.alerts import a_pass, beam, transmitter
 from tests.support.archive import DISH
 from tests.support.cli import run_cli
 from tests.support.feeds import report
-from tests.support.service import WINDOWS, ServiceProcess, Site, reports_of, until
+from tests.support.service import WINDOWS, Site, reports_of, running
 
 HOSTILE = "x'); DROP TABLE streamrm_sightings; --\x1b[2J%"
 
@@ -169,12 +167,9 @@ def test_a_pass_and_its_beam_are_one_sighting_and_a_cold_start_begins_another(re
 async def test_a_stopped_service_has_archived_the_whole_of_its_run(tmp_path, database, capsys):
     site = Site(tmp_path, service={"keep_updates": 5, "keep_reports": 1}, archive=database)
     reports = reports_of()
-    with ServiceProcess(site.path) as service:
-        await service.ready()
+    async with running(site):
         await site.publish(reports)
         await site.counted(len(reports))
-        os.kill(service.process.pid, signal.SIGTERM)
-        await until(lambda: service.process.poll() == 0)
     updates, _ = site.replayed(reports)
     (tmp_path / "updates.jsonl").write_text("\n".join(map(json.dumps, updates)))
     assert len(updates) >= WINDOWS - 4

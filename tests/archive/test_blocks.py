@@ -3,10 +3,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrm.radiomap.period import Period
-from streamrm.reports.records import Report
-from streamrm.service.storage.blocks import QUICK, TIGHT, pack_reports, unpack_reports
+from streamrm.radiomap.update import encode_update
+from streamrm.reports.records import Report, WatchPoint
+from streamrm.service.storage.blocks import (
+    QUICK,
+    TIGHT,
+    compress,
+    pack_reports,
+    pack_updates,
+    unpack_reports,
+    unpack_updates,
+)
 from streamrm.service.storage.database import ArchiveError
+from tests.support.alerts import beam
 from tests.support.feeds import NOON_NS, report
+from tests.support.site import Publisher
 
 NUMBERS = st.floats(allow_nan=False, min_value=-1e12, max_value=1e12)
 NUMBERS |= st.integers(-20_000, 0).map(lambda hundredths: hundredths / 100)
@@ -32,6 +43,26 @@ def test_a_part_of_a_block():
     block, period = pack_reports(reports, TIGHT), Period(NOON_NS + 2 * 10**9, NOON_NS + 7 * 10**9)
     assert unpack_reports(block, "ku", period) == reports[2:7]
     assert unpack_reports(block, "ku", period, range(4, 6)) == reports[4:6]
+
+
+def test_updates_come_back_byte_for_byte_and_outlines_shrink():
+    ku = Publisher(watch=[WatchPoint("outline", 0.0, 4.0)])
+    for step in range(20):
+        ku.play(beam(lon_deg=3 + step / 37))
+    lines = list(map(encode_update, ku.updates))
+    for updates in (
+        lines,
+        lines[:1],
+        [b'{"outline":[]}'],
+        [b'{"outline":[[[[-0.0,1]]]]}'],
+        [b'{"outline":[1]}'],
+    ):
+        assert (
+            unpack_updates(pack_updates(updates, TIGHT))
+            == unpack_updates(pack_updates(updates, QUICK))
+            == updates
+        )
+    assert len(pack_updates(lines, TIGHT)) < 0.8 * len(compress(b"\n".join(lines)))
 
 
 def test_damage_is_noticed():

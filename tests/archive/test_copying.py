@@ -70,6 +70,8 @@ def test_all_is_kept_while_redis_keeps_little_and_small_blocks_are_sealed(
         recorder.archive()
     assert contents(archive_alone(recorder), recorder.ku.feed) == expected(recorder)
     assert archive_alone(recorder).shortfall(seconds(0, 28)).sentences() == []
+    edges = [each.period for each in archive_alone(recorder).peaks(ALL_TIME, by_window=False)]
+    assert edges == [seconds(0, 10), seconds(10, 20), seconds(20, 24), seconds(24, 28)]
     assert (rows(recorder, schema.UPDATES), rows(recorder, schema.REPORTS)) == (2 + 2, 2 + 1)
     assert [client.xlen(key) for key in (KEYS.updates, KEYS.events, KEYS.journal)] == [5, 2, 1]
     assert client.xlen(KEYS.overflow(KEYS.updates)) == client.xlen(KEYS.overflow(KEYS.events)) == 0

@@ -117,8 +117,7 @@ def test_the_map_pages_examples(reader):
 
 
 def test_the_archive_pages_examples(reader):
-    printed, verified = reader.follow(read_page("archive.md"))
-    assert verified.count(": agrees") == 2
+    (printed,) = reader.follow(read_page("archive.md"))
     assert re.search(r"WALKER-\d+ \(\d+\) \d+% .* Observatory -\d+", printed)
     assert "no updates are kept from" in printed and "Exported" in printed
 

@@ -1,18 +1,26 @@
 """The archive's compressed blocks. They give back exactly what went in, in the same order."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import TypeVar
 
 import msgspec
 import numpy as np
 import zstandard
 
 from streamrm.arrays import Floats, Ints
+from streamrm.radiomap.hotspot import Outline
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.reports.records import Report, StoredReport
 from streamrm.service.storage.database import ArchiveError
 
 QUICK, TIGHT = 1, 9  # Zstandard's levels: for a block that will be written again, and for one that stays
 _MOST_DECIMALS = 6
+_OUTLINE = re.compile(rb'(?<="outline":)\[[-+0-9e.,\[\]]*\]')
+_decode_outline = msgspec.json.Decoder(Outline).decode
+_Block = TypeVar("_Block")
 
 
 def compress(data: bytes, level: int = TIGHT) -> bytes:
@@ -26,13 +34,11 @@ def decompress(block: bytes) -> bytes:
         raise ArchiveError(f"a block of the archive is damaged: {error}") from None
 
 
-def pack_updates(updates: Sequence[bytes], level: int) -> bytes:
-    """JSON Lines."""
-    return compress(b"\n".join(updates), level)
-
-
-def unpack_updates(block: bytes) -> list[bytes]:
-    return decompress(block).split(b"\n")
+def _decoded(block: bytes, kind: type[_Block]) -> _Block:
+    try:
+        return msgspec.msgpack.decode(block, type=kind)
+    except msgspec.DecodeError as error:
+        raise ArchiveError(f"a block of the archive is damaged: {error}") from None
 
 
 class _Integers(msgspec.Struct, array_like=True):
@@ -89,6 +95,45 @@ class _Numbers(msgspec.Struct, array_like=True):
         return values
 
 
+class UpdateBlock(msgspec.Struct, array_like=True):
+    """JSON Lines. Hotspots' outlines are most of an update, and take half the room as columns of numbers."""
+
+    text: bytes  # with a NUL, which no JSON holds, in place of each outline
+    corners: list[list[list[int]]] = []  # how many, by outline, polygon and ring
+    axes: list[_Numbers] = []  # longitude and latitude
+
+
+def _without_outlines(text: bytes, level: int) -> UpdateBlock:
+    outlines = list(map(_decode_outline, _OUTLINE.findall(text)))
+    corners = [[list(map(len, polygon)) for polygon in outline] for outline in outlines]
+    points = np.array(
+        [point for outline in outlines for rings in outline for ring in rings for point in ring]
+    )
+    return UpdateBlock(
+        compress(_OUTLINE.sub(b"\0", text), level), corners, [_Numbers.of(x, level) for x in points.T]
+    )
+
+
+def pack_updates(updates: Sequence[bytes], level: int) -> bytes:
+    text = b"\n".join(updates)
+    if level != QUICK:
+        with suppress(msgspec.DecodeError, ValueError):  # not as this release writes an outline
+            block = msgspec.msgpack.encode(_without_outlines(text, level))
+            if unpack_updates(block) == list(updates):
+                return block
+    return msgspec.msgpack.encode(UpdateBlock(compress(text, level)))
+
+
+def unpack_updates(block: bytes) -> list[bytes]:
+    stored = _decoded(block, UpdateBlock)
+    count = sum(size for outline in stored.corners for polygon in outline for size in polygon)
+    points = zip(*(axis.values(count).tolist() for axis in stored.axes), strict=True)
+    outlines = ([[list(islice(points, size)) for size in sizes] for sizes in each] for each in stored.corners)
+    first, *parts = decompress(stored.text).split(b"\0")
+    pieces = (msgspec.json.encode(outline) + part for outline, part in zip(outlines, parts, strict=True))
+    return b"".join([first, *pieces]).split(b"\n")
+
+
 class _Reports(msgspec.Struct, array_like=True):
     """But for `station`, the columns run station by station, since each is much like its own last report."""
 
@@ -129,10 +174,7 @@ def unpack_reports(
     block: bytes, feed: str, period: Period = ALL_TIME, among: range | None = None
 ) -> list[Report]:
     """Those in the period; with `among`, only those at these places in the block."""
-    try:
-        stored = msgspec.msgpack.decode(block, type=_Reports)
-    except msgspec.DecodeError as error:
-        raise ArchiveError(f"a block of the archive is damaged: {error}") from None
+    stored = _decoded(block, _Reports)
     names, station = msgspec.msgpack.decode(decompress(stored.names)), stored.station.values(stored.count)
     rows = np.argsort(np.argsort(station, kind="stable"))
     time_ns = stored.time_ns.values(stored.count)[rows]

@@ -3,7 +3,16 @@
 from sqlalchemy import delete, func, select
 
 from streamrm.service.storage.database import Database
-from streamrm.service.storage.schema import DOCUMENTS, EVENTS, GAPS, PROVENANCE, REPORTS, SIGHTINGS, UPDATES
+from streamrm.service.storage.schema import (
+    DOCUMENTS,
+    EVENTS,
+    GAPS,
+    PEAKS,
+    PROVENANCE,
+    REPORTS,
+    SIGHTINGS,
+    UPDATES,
+)
 
 _STEP_S = 3600  # of rows at a time, so that no transaction is long
 
@@ -11,7 +20,7 @@ _STEP_S = 3600  # of rows at a time, so that no transaction is long
 def expire(database: Database, before_s: int) -> bool:
     """Deletes some of the oldest rows that were stored before that time. Returns whether any may be left."""
     left = False
-    for table in (UPDATES, REPORTS, EVENTS, SIGHTINGS, GAPS):
+    for table in (UPDATES, PEAKS, REPORTS, EVENTS, SIGHTINGS, GAPS):
         with database.transaction() as connection:
             oldest_s = connection.scalar(select(func.min(table.c.stored_s)))
             if oldest_s is not None and oldest_s < before_s:

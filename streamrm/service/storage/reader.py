@@ -17,6 +17,7 @@ from streamrm.service.storage.schema import (
     DOCUMENTS,
     EVENTS,
     GAPS,
+    PEAKS,
     PROGRESS,
     PROVENANCE,
     REPORTS,
@@ -103,8 +104,8 @@ class ArchiveReader:
 
     def peaks(self, period: Period) -> list[Peaks]:
         """Of each block that overlaps the period."""
-        query = self._select(UPDATES, "peaks").order_by(UPDATES.c.end_ns)
-        query = query.where(UPDATES.c.end_ns > period.start_ns, UPDATES.c.start_ns < period.end_ns)
+        query = self._select(PEAKS, "data").order_by(PEAKS.c.end_ns)
+        query = query.where(PEAKS.c.end_ns > period.start_ns, PEAKS.c.start_ns < period.end_ns)
         return [_decode_peaks(data) for (data,) in self._rows(query)]
 
     def events(self, period: Period, count: int, newest: bool, types: Sequence[str]) -> list[StoredEvent]:

@@ -28,9 +28,9 @@ PROGRESS = Table(
     "streamrm_progress", METADATA, _key("feed", String), _value("revision"), _value("data", LargeBinary)
 )
 # Blocks of a feed's windows never overlap. Small ones are written often, and later sealed into one.
-UPDATES = _expiring(
-    "updates", _key("end_ns"), _value("start_ns"), _value("peaks", LargeBinary), _value("data", LargeBinary)
-)
+UPDATES = _expiring("updates", _key("end_ns"), _value("start_ns"), _value("data", LargeBinary))
+# One for each block of updates. They lie apart, so that a month's timeline reads few pages.
+PEAKS = _expiring("peaks", _key("end_ns"), _value("start_ns"), _value("data", LargeBinary))
 # A block holds the reports that follow the first `after` of the feed's archive, up to `through`.
 REPORTS = _expiring(
     "reports",

@@ -23,6 +23,7 @@ from streamrm.service.storage.schema import (
     DOCUMENTS,
     EVENTS,
     GAPS,
+    PEAKS,
     PROGRESS,
     PROVENANCE,
     REPORTS,
@@ -227,25 +228,27 @@ class _Writing:
 
     def _insert_updates(self, updates: Sequence[bytes], stretches: Sequence[Peaks], level: int) -> None:
         peaks = joined(stretches)
-        row = {"start_ns": peaks.start_ns, "end_ns": peaks.end_ns, "peaks": msgspec.msgpack.encode(peaks)}
+        row = {"start_ns": peaks.start_ns, "end_ns": peaks.end_ns}
         self._insert(UPDATES, [row | {"data": blocks.pack_updates(updates, level)}])
+        self._insert(PEAKS, [row | {"data": msgspec.msgpack.encode(peaks)}])
+
+    def _take_out(self, table: Table, slot: Period) -> Sequence[bytes]:
+        chosen = (
+            table.c.feed == self._feed.name,
+            table.c.end_ns.between(*slot),
+            table.c.start_ns >= slot.start_ns,
+        )
+        pieces = self._connection.scalars(select(table.c.data).where(*chosen).order_by(table.c.end_ns)).all()
+        self._connection.execute(delete(table).where(*chosen))
+        return pieces
 
     def _seal_updates(self) -> None:
         if (slot := self.progress.open_slot) is None:
             return
-        chosen = (
-            UPDATES.c.feed == self._feed.name,
-            UPDATES.c.end_ns.between(slot.start_ns, slot.end_ns),
-            UPDATES.c.start_ns >= slot.start_ns,
-        )
-        query = select(UPDATES.c.peaks, UPDATES.c.data).where(*chosen).order_by(UPDATES.c.end_ns)
-        if pieces := self._connection.execute(query).all():
-            self._connection.execute(delete(UPDATES).where(*chosen))
-            self._insert_updates(
-                [data for piece in pieces for data in blocks.unpack_updates(piece.data)],
-                [msgspec.msgpack.decode(piece.peaks, type=Peaks) for piece in pieces],
-                blocks.TIGHT,
-            )
+        updates = [data for piece in self._take_out(UPDATES, slot) for data in blocks.unpack_updates(piece)]
+        peaks = [msgspec.msgpack.decode(piece, type=Peaks) for piece in self._take_out(PEAKS, slot)]
+        if updates and peaks:  # or they have expired
+            self._insert_updates(updates, peaks, blocks.TIGHT)
 
     def add_reports(self, page: Page) -> None:
         entries = self._decoded("reports", page, lambda data: _decode_reports(data) if data else [])
