@@ -14,7 +14,7 @@ from streamrm.reports.records import WatchPoint
 from streamrm.service.children import free_port
 from streamrm.service.hooks import check_hooks, courier, gathering
 from streamrm.service.hooks.messages import Composer
-from tests.support.alerts import beam, transmitter
+from tests.support.alerts import beam, coverage, transmitter
 from tests.support.cli import run_cli
 from tests.support.receivers import Mailbox, Receiver, notify, webhook
 from tests.support.service import Site
@@ -135,7 +135,7 @@ async def test_a_digest_waits_for_its_time_and_never_gives_a_false_all_clear(rig
     with Receiver(lambda body: (200, {})) as receiver:
         for number, plays in enumerate((2, 0)):
             async with rig.delivering(notify(receiver, 'digest_at = "08:00"')):
-                ku.play(beam(), windows=plays)
+                ku.play(beam(), windows=plays, coverage=coverage(without_km=50, around=(2.5, 0.5)))
                 await rig.until(lambda: rig.metric("backlog_events", "notify") == plays // 2)  # noqa: B023
             assert len(receiver.accepted) == number
             due["s"] = time.time()
@@ -146,7 +146,8 @@ async def test_a_digest_waits_for_its_time_and_never_gives_a_false_all_clear(rig
     first, quiet = receiver.accepted
     assert "OPEN: Dish" in first["message"] and quiet["title"] == "streamrm: no new alerts"
     assert (
-        "Over threshold: Dish." in quiet["message"] and "Feed ka has had no update yet." in quiet["message"]
+        "Over threshold: Dish. Unknown: Far." in quiet["message"]
+        and "Feed ka has had no update yet." in quiet["message"]
     )
 
 
@@ -234,6 +235,18 @@ async def test_an_alert_goes_out_when_it_has_lasted_long_enough_with_no_further_
             ku.play(beam())
             await rig.until(lambda: receiver.accepted[-1]["id"] == ku.player.events[0].id)
     assert len(ku.player.events) == 1
+
+
+async def test_an_alert_that_was_held_back_comes_under_its_corrected_name(rig, ku):
+    with Receiver(lambda body: (200, {})) as receiver:
+        async with rig.delivering(notify(receiver, "min_duration_s = 10")):
+            ku.play(beam(probability=0.6), windows=2)
+            ku.play(beam(norad_id=7), windows=3)
+            await rig.until(lambda: rig.redis.keys("*held*"))
+            ku.play(beam(norad_id=7), windows=6)
+            await rig.drained(2, "notify")
+    (message,) = receiver.accepted
+    assert "SAT-7 (99%)" in message["message"] and "SAT-100" not in message["message"]
 
 
 async def test_a_mute_hides_only_its_own_alerts_and_owes_their_ends(rig, ku, capsys):

@@ -142,7 +142,7 @@ class Courier:
             if event and isinstance(self.hook.sender, AlertmanagerSender):
                 await self._ledgers[feed].set_firing(alert_key(event), None if resolves(event.type) else body)
         if passage.held_as:
-            await self._gates[feed].forget(passage.held_as)
+            await self._gates[feed].note_passed(passage.held_as)
         return True
 
     async def _settle(self, feed: str, waiting: Waiting) -> bool:

@@ -23,6 +23,7 @@ class _Held(msgspec.Struct, frozen=True):
     order: tuple[int, ...]  # of the opening event
     opening: bytes
     last: bytes
+    told: bool = False  # of the opening, so that only `last` is still owed
     version: int = VERSION
 
 
@@ -50,7 +51,15 @@ class Gate:
         stored = await self._redis.hgetall(self._ledger.held_key)
         self._held = {key.decode(): msgspec.msgpack.decode(data, type=_Held) for key, data in stored.items()}
 
-    async def forget(self, alert: str) -> None:
+    async def note_passed(self, alert: str) -> None:
+        """The last event that was held follows the opening, whose names it may have corrected."""
+        held = self._held[alert]
+        if held.last == held.opening:
+            await self._forget(alert)
+        else:
+            await self._hold(alert, _Held(held.order, held.last, held.last, told=True))
+
+    async def _forget(self, alert: str) -> None:
         await self._redis.hdel(self._ledger.held_key, alert)
         self._held.pop(alert, None)
 
@@ -71,17 +80,22 @@ class Gate:
         if not concerns(hook, facts):
             return []
         held, muted = self._held.get(alert), await self._is_muted(facts, waiting.order[0] * 1_000_000)
+        if held and held.told:  # this event is newer
+            await self._forget(alert)
+            held = None
         if held is None and not opens(event.type) and facts.family != "pass":
             # Whoever was told of an alert must hear of its end, and of a wrong name.
             owed = resolves(event.type) or "corrected" in event.data.reasons
             return [Passage(waiting)] if owed or not muted else []
         if held and opens(event.type):  # the last one's end was trimmed from the stream
-            await self.forget(alert)
+            await self._forget(alert)
             held = None
         if meets(hook, facts) and not muted:
+            if held:
+                await self._hold(alert, _Held(held.order, held.opening, held.opening))
             return [*([self._released(alert)] if held else []), Passage(waiting)]
         if resolves(event.type):
-            await self.forget(alert)
+            await self._forget(alert)
         elif facts.family != "pass":
             opening = (held.order, held.opening) if held else (waiting.order, waiting.body)
             await self._hold(alert, _Held(*opening, waiting.body))
@@ -98,8 +112,10 @@ class Gate:
             event = decode_event(held.last)
             listed = {each.id for each in update.hotspots} if update else None
             if event is None or (event.data.hotspot and listed is not None and event.subject not in listed):
-                await self.forget(alert)
+                await self._forget(alert)
                 continue
+            if held.told:
+                return self._released(alert)
             facts = facts_now(event, update, self._rules.hysteresis_db)
             if facts and meets(self._hook.config, facts) and not await self._is_muted(facts, time.time_ns()):
                 return self._released(alert)

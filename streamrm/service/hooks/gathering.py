@@ -12,6 +12,7 @@ import msgspec
 from msgspec.structs import replace
 
 from streamrm.radiomap.alerts import Event
+from streamrm.radiomap.map import RadioMap
 from streamrm.reports.records import Feed
 from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
@@ -35,6 +36,10 @@ def next_digest_s(after_s: float, clock: str, zone: tzinfo) -> float:
         hour=hour, minute=minute, second=0, microsecond=0, fold=0
     )
     return min(due_s for days in (0, 1) if (due_s := (today + timedelta(days)).timestamp()) > after_s)
+
+
+def _named(points: list[str]) -> str:
+    return ", ".join(points) if 0 < len(points) <= _MOST_NAMED else f"{len(points)} watch points"
 
 
 def _without_outline(event: Event) -> bytes:
@@ -155,11 +160,12 @@ class GatheringCourier(Courier):
             return f"Feed {name} has had no update since {as_of}."
         if update.coverage is None:
             return f"Feed {name} has no estimate at {as_of}."
-        levels = (
-            (p.name, update.watch_total.get(p.name), p.alert_dbm(feed.config.alerts)) for p in feed.watch
-        )
-        over = [
-            point for point, dbm, limit in levels if dbm is not None and limit is not None and dbm >= limit
-        ]
-        points = ", ".join(over) if 0 < len(over) <= _MOST_NAMED else f"{len(over)} watch points"
-        return f"Feed {name} at {as_of}. Hotspots: {len(update.hotspots)}. Over threshold: {points}."
+        radio_map, over, unknown = RadioMap(update), [], []
+        for point in feed.watch:
+            power_dbm, limit_dbm = update.watch_total.get(point.name), point.alert_dbm(feed.config.alerts)
+            if not radio_map.known(point.lat_deg, point.lon_deg):
+                unknown.append(point.name)
+            elif power_dbm is not None and limit_dbm is not None and power_dbm >= limit_dbm:
+                over.append(point.name)
+        state = f"Feed {name} at {as_of}. Hotspots: {len(update.hotspots)}. Over threshold: {_named(over)}."
+        return f"{state} Unknown: {_named(unknown)}." if unknown else state
