@@ -6,7 +6,9 @@ RUN python -m venv /opt/streamrm \
     && /opt/streamrm/bin/pip install --no-cache-dir --no-deps -r requirements/runtime.lock
 COPY pyproject.toml README.md ./
 COPY streamrm streamrm
-RUN /opt/streamrm/bin/pip install --no-cache-dir --no-deps .
+COPY deploy/entrypoint.sh /opt/streamrm/bin/entrypoint
+RUN /opt/streamrm/bin/pip install --no-cache-dir --no-deps . \
+    && NUMBA_CACHE_DIR=/opt/streamrm/kernels sh /opt/streamrm/bin/entrypoint --compile
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/streamrm /opt/streamrm
@@ -17,11 +19,10 @@ ENV PATH=/opt/streamrm/bin:$PATH \
 RUN useradd --uid 10001 --user-group --create-home --home-dir /var/lib/streamrm streamrm
 USER 10001:10001
 WORKDIR /var/lib/streamrm
-# A new Docker volume starts as a copy of the folder, with the kernels compiled here.
-RUN mkdir scene && python -c "from streamrm.estimation.tracker.warmup import load_kernels; load_kernels()"
+RUN mkdir scene
 VOLUME /var/lib/streamrm
 EXPOSE 8470
 HEALTHCHECK --start-period=5m \
     CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8470/readyz')"]
-ENTRYPOINT ["streamrm"]
+ENTRYPOINT ["sh", "/opt/streamrm/bin/entrypoint"]
 CMD ["run", "--config", "/etc/streamrm/streamrm.toml"]

@@ -10,7 +10,7 @@ _COMPILE = """
 from streamrm.estimation.exchange import load_compiled
 from streamrm.estimation.tracker.warmup import load_kernels
 
-load_kernels()
+load_kernels(frequency=True)
 load_compiled()
 """
 

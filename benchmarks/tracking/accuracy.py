@@ -78,7 +78,7 @@ def _cells(outcomes, with_kriging):
 
 def _start_worker():
     threadpool_limits(1)
-    load_kernels()  # so that no step's time includes it
+    load_kernels(frequency=True)  # so that no step's time includes it
 
 
 def _options():
@@ -102,7 +102,7 @@ def main():
     with_kriging = options.table == "kinds"
     rows = {f"`{kind}`": (kind, {}) for kind in options.kinds or KINDS} if with_kriging else LIMITS
     seeds, everything = range(options.first_seed, options.first_seed + options.scenes), []
-    load_kernels()
+    load_kernels(frequency=True)
     with ProcessPoolExecutor(options.workers, initializer=_start_worker) as pool:
         jobs = {
             name: [pool.submit(play, kind, seed, changes, options.catalogue, with_kriging) for seed in seeds]

@@ -55,7 +55,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=12)
     parser.add_argument("--catalogue", type=Path, help="elements for June 2026; left out: a Walker sky")
     options = parser.parse_args()
-    load_kernels()
+    load_kernels(frequency=True)
     with ProcessPoolExecutor() as pool:
         # Kinds draw the same beams from the same seed, so each gets seeds of its own. The seed also sets the
         # place, so each round shifts the kinds by one.

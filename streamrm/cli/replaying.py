@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -18,7 +19,7 @@ from streamrm.config.named_files import named_files
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.estimation.model.patterns import WIDE
-from streamrm.estimation.tracker.warmup import load_kernels
+from streamrm.estimation.tracker.warmup import announcing_compiles, load_kernels
 from streamrm.files.outputs import STANDARD_OUTPUT, refuse_overwriting, replacing
 from streamrm.pipeline.closing import with_last_passes
 from streamrm.pipeline.replay import Submit, replay, windows_of
@@ -107,7 +108,8 @@ def _play(
         summary = Summary(str(reports), feeds, _warn, skipped)
         submit = _workers(config, recording, stack)
         if submit is None and any(feed.config.pattern != WIDE for feed in feeds.values()):
-            progress.update(task, description="Loading the estimator, which compiles on its first run")
+            progress.update(task, description="Loading the estimator")
+            stack.enter_context(announcing_compiles(partial(console.print, highlight=False)))
             load_kernels()
         progress.reset(task, description="Replaying")
         rows = progress.track(recording.rows(), recording.row_count, task_id=task)

@@ -1,24 +1,25 @@
 """One window in, one update out. No I/O, clock or randomness: the service, replay and workers all call it."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 import streamrm
-from streamrm.arrays import Floats
 from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.passes.step import track_passes
 from streamrm.estimation.tracker.step import track
 from streamrm.pipeline.state import State
 from streamrm.radiomap.alerts import Event, advance_alerts
-from streamrm.radiomap.coverage import measure_coverage
-from streamrm.radiomap.map import RadioMap
+from streamrm.radiomap.coverage import Coverage, measure_coverage
+from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, Window
+from streamrm.sky.geometry import BoundingBox
 from streamrm.sky.view import SkyView
 from streamrm.times import to_rfc3339
 
@@ -62,12 +63,22 @@ def _reach_km(feed: Feed) -> float:
     return float(_TYPICAL_RANGE_KM * np.radians(feed.config.width_deg[0]))
 
 
-def _watch_dbm(power_dbm: Callable[..., Floats], feed: Feed) -> dict[str, float | None]:
+def _with_watch(update: Update, feed: Feed) -> Update:
     places = np.array([(point.lat_deg, point.lon_deg, point.alt_m) for point in feed.watch]).reshape(-1, 3)
-    return {
-        point.name: None if value_dbm == -np.inf else value_dbm
-        for point, value_dbm in zip(feed.watch, power_dbm(*places.T).round(2).tolist(), strict=True)
-    }
+    parts, names = power_parts(update, *places.T), [point.name for point in feed.watch]
+    with np.errstate(divide="ignore"):
+        levels_dbm = 10 * np.log10([parts.source_mw[: parts.beam_count].sum(axis=0), parts.total_mw])
+    watch, watch_total = (
+        {name: None if each == -math.inf else each for name, each in zip(names, level_dbm, strict=True)}
+        for level_dbm in levels_dbm.round(2).tolist()
+    )
+    return replace(update, watch=watch, watch_total=watch_total)
+
+
+@lru_cache(maxsize=16)
+def _coverage(bbox: BoundingBox, sound_ecef_m: bytes, reach_km: float) -> Coverage:
+    """Remembered, since the sound stations seldom change."""
+    return measure_coverage(bbox, np.frombuffer(sound_ecef_m).reshape(-1, 3), reach_km)
 
 
 def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> StepResult:
@@ -86,15 +97,13 @@ def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> St
         field=findings.field,
         suspect_stations=findings.suspects,
         bbox=bbox,
-        coverage=None if sound_ecef_m is None else measure_coverage(bbox, sound_ecef_m, _reach_km(feed)),
+        coverage=None if sound_ecef_m is None else _coverage(bbox, sound_ecef_m.tobytes(), _reach_km(feed)),
         residual_db=findings.residual_db,
         noise_db=findings.noise_db,
         floor_dbm=findings.floor_dbm,
         floor_uncertain=findings.floor_uncertain,
         version=streamrm.__version__,
     )
-    radio_map = RadioMap(update)
-    watch, watch_total = _watch_dbm(radio_map.power_dbm, feed), _watch_dbm(radio_map.total_dbm, feed)
-    update = replace(update, watch=watch, watch_total=watch_total)
+    update = _with_watch(update, feed)
     alerts, hotspots, events = advance_alerts(state.alerts, update, feed)
     return StepResult(replace(state, alerts=alerts), replace(update, hotspots=hotspots), events)

@@ -27,11 +27,15 @@ def unit(vectors: Floats) -> Floats:
 
 
 def to_ecef_m(lat_deg: ArrayLike, lon_deg: ArrayLike, alt_m: ArrayLike = 0.0) -> Floats:
-    lat, lon, height_m = np.broadcast_arrays(np.radians(lat_deg), np.radians(lon_deg), np.asarray(alt_m))
-    normal_m = EQUATOR_RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    lat, lon, height_m = np.radians(lat_deg), np.radians(lon_deg), np.asarray(alt_m)
+    sine = np.sin(lat)
+    normal_m = EQUATOR_RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
     from_axis_m = (normal_m + height_m) * np.cos(lat)
-    z_m = (normal_m * (1 - _ECCENTRICITY_SQUARED) + height_m) * np.sin(lat)
-    return np.stack([from_axis_m * np.cos(lon), from_axis_m * np.sin(lon), z_m], axis=-1)
+    x_m = from_axis_m * np.cos(lon)
+    out = np.empty((*x_m.shape, 3))
+    out[..., 0], out[..., 1] = x_m, from_axis_m * np.sin(lon)
+    out[..., 2] = (normal_m * (1 - _ECCENTRICITY_SQUARED) + height_m) * sine
+    return out
 
 
 def local_up(ground_ecef_m: Floats) -> Floats:
@@ -57,8 +61,11 @@ def body_frame(satellite_ecef_m: Floats) -> Floats:
     """Rows x (north), y (east) and z (nadir). Over a pole, x lies along the prime meridian."""
     nadir = -unit(satellite_ecef_m)
     lon = np.arctan2(satellite_ecef_m[..., 1], satellite_ecef_m[..., 0])
-    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
-    return np.stack([np.cross(east, nadir), east, nadir], axis=-2)
+    cos, sin, frame = np.cos(lon), np.sin(lon), np.zeros((*nadir.shape, 3))
+    frame[..., 0, 0], frame[..., 0, 1] = cos * nadir[..., 2], sin * nadir[..., 2]
+    frame[..., 0, 2] = -sin * nadir[..., 1] - cos * nadir[..., 0]
+    frame[..., 1, 0], frame[..., 1, 1], frame[..., 2, :] = -sin, cos, nadir
+    return frame
 
 
 def look_directions(satellite_ecef_m: Floats, ground_ecef_m: Floats) -> Floats:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from streamrm.estimation.kernels import origins
 from streamrm.estimation.kernels.kriging import correlations, krige
-from streamrm.estimation.kernels.normal_equations import station_steps
+from streamrm.estimation.kernels.newton import station_steps
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast
 from streamrm.estimation.model.habits import Habits
@@ -177,8 +177,9 @@ def test_eliminating_the_stations_gives_the_dense_solution():
     spread = np.sqrt(covariance.diagonal())
     scales = np.outer(spread[:shared], spread[:shared])
     np.testing.assert_allclose(fit.covariance / scales, covariance[:shared, :shared] / scales, atol=1e-3)
-    left = equations.couplings[-1] - np.tensordot(fit.step, equations.couplings[:-1], 1)
-    eliminated = np.append(fit.step, station_steps(equations.factor, left))
+    own = np.empty((4, count))
+    station_steps(equations.blocks, fit.step, 1e9, own, np.empty(count))
+    eliminated = np.append(fit.step, own)
     np.testing.assert_allclose(eliminated / spread, step / spread, atol=1e-3)
 
 
@@ -260,8 +261,12 @@ def signatures():
     }
 
 load_kernels()
+for_power = signatures()
+run(make_scene("ground", duration_s=3, seed=47, transmitters__gap_s=[1, 1]))
+assert signatures() == for_power
+load_kernels(frequency=True)
 loaded = signatures()
-assert loaded
+assert loaded > for_power
 for stored in (False, True):
     run(make_scene("doppler", duration_s=4, seed=48, transmitters__gap_s=[1, 1]), stored=stored)
     run(make_scene("sweep", duration_s=3, seed=49, beams__most=1, beams__pattern="sinc2"), stored=stored)

@@ -35,7 +35,7 @@ def test_regrouping_joins_the_halves_of_a_trace_and_returns_a_strayed_run():
     seen += rng.normal(0, 0.05, seen.shape)
     greedy = np.where((true == 0) & (where[:, 0] > 0), 2, true)
     greedy[1] = 0
-    found, _ = regrouped(where, seen, np.full((60, 2), 0.05**2), np.full(60, -3.0), greedy)
+    found, _ = regrouped(where, seen, np.full((60, 2), 0.05**2), np.full(60, -3.0), greedy, 2)
     assert len(set(zip(true, found, strict=True))) == len(set(found)) == 2
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.kernels.jit import kernel, leaf
+from streamrm.estimation.kernels.jit import filler, leaf
 
 # The columns: the power itself, which is its derivative by the log of the peak, and then its derivatives by
 # the centre, the log of one over the half-width, the ellipse, the keystone, the turn about the boresight,
@@ -45,8 +45,8 @@ def _look_up(table: Floats, taper: float, steps: float, offsets: Floats, out: Fl
 def _offsets(seen: Floats, jacobian: Floats, own: Floats, least: float, work: Floats) -> None:
     """Fills rows 0 to 2 with the offsets after perspective and its factor, and 3 to 5 with the same in
     half-widths and their length."""
-    shift_1 = jacobian[0, 0] * own[EAST] + jacobian[0, 1] * own[NORTH]
-    shift_2 = jacobian[1, 0] * own[EAST] + jacobian[1, 1] * own[NORTH]
+    shift_1 = jacobian[0] * own[EAST] + jacobian[1] * own[NORTH]
+    shift_2 = jacobian[2] * own[EAST] + jacobian[3] * own[NORTH]
     scale, stretch, shear = math.exp(own[SCALE]), own[STRETCH], own[SHEAR]
     diagonal, cos, sin = math.sqrt(1 + stretch**2 + shear**2), math.cos(own[TURN]), math.sin(own[TURN])
     keystone_1, keystone_2 = own[KEYSTONE_1], own[KEYSTONE_2]
@@ -64,15 +64,14 @@ def _offsets(seen: Floats, jacobian: Floats, own: Floats, least: float, work: Fl
 @leaf
 def _gains(table: Floats, taper: float, steps: float, separable: bool, work: Floats) -> None:
     """Fills rows 6 to 9 with the gain, and its slopes by the first offset, the taper and the second."""
+    for axis in range(1 + separable):
+        _look_up(table, taper, steps, work[3 + axis if separable else 5], work[6 + 3 * axis :])
     if separable:
-        _look_up(table, taper, steps, work[3], work[6:9])
-        _look_up(table, taper, steps, work[4], work[9:12])
         for m in range(work.shape[1]):
             first, second = work[6, m], work[9, m]
             work[6, m], work[7, m] = first * second, work[7, m] * second
             work[8, m], work[9, m] = work[8, m] * second + first * work[11, m], first * work[10, m]
     else:
-        _look_up(table, taper, steps, work[5], work[6:9])
         for m in range(work.shape[1]):
             slope = work[7, m] / work[5, m]
             work[7, m], work[9, m] = slope * work[3, m], slope * work[4, m]
@@ -113,7 +112,7 @@ def _chain(
         outwards = out[SCALE, m] if work[2, m] < most_factor else 0.0
         out[KEYSTONE_1, m], out[KEYSTONE_2, m] = -outwards * work[0, m], -outwards * work[1, m]
         work[8, m] = outwards
-    east_1, north_1, east_2, north_2 = jacobian[0, 0], jacobian[0, 1], jacobian[1, 0], jacobian[1, 1]
+    east_1, north_1, east_2, north_2 = jacobian[0], jacobian[1], jacobian[2], jacobian[3]
     for m in range(len(lit)):
         by_x, by_y, outwards = work[7, m], work[9, m], work[8, m]
         first = work[2, m] * ((diagonal + stretch) * by_x + shear * by_y - keystone_1 * outwards)
@@ -121,7 +120,7 @@ def _chain(
         out[EAST, m], out[NORTH, m] = -first * east_1 - second * east_2, -first * north_1 - second * north_2
 
 
-@kernel
+@filler
 def beam_columns(
     seen: Floats,
     jacobians: Floats,
@@ -130,12 +129,13 @@ def beam_columns(
     table: Floats,
     separable: bool,
     limits: Floats,
+    work: Floats,
     out: Floats,
 ) -> None:
     """Fills `out` (T, COLUMNS, M). For each row, `seen` (4, M) is from `model.power.seen_from`, the jacobian
-    is the offsets' by east and north, and the values are in the columns' order. `limits` is the least
-    perspective, the table's first taper, its rows to a unit of taper, and its columns to a half-width."""
-    work = np.empty((12, lit.shape[1]))
+    (4) is the offsets' by east and north, and the values are in the columns' order. `limits` is the least
+    perspective, the table's first taper, its rows to a unit of taper, and its columns to a half-width.
+    `work` (12, M) is scratch."""
     for t in range(len(lit)):
         taper = (values[t, TAPER] - limits[1]) * limits[2]
         taper = min(taper, len(table) - 1.0) if taper > 0 else 0.0

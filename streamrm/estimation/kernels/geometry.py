@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from streamrm.arrays import Floats
-from streamrm.estimation.kernels.jit import kernel, leaf
+from streamrm.estimation.kernels.jit import filler, leaf
 from streamrm.estimation.kernels.scalars import (
     Vector,
     along,
@@ -22,6 +20,8 @@ from streamrm.sky.geometry import EQUATOR_RADIUS_M, POLAR_RADIUS_M
 
 ROUND, _COSINES, _ANGLES = int(Layout.ROUND), int(Layout.COSINES), int(Layout.ANGLES)
 _EQUATOR_CURVATURE, _POLAR_CURVATURE = (1e3 / EQUATOR_RADIUS_M) ** 2, (1e3 / POLAR_RADIUS_M) ** 2
+# An aim is its origin's position and velocity, its centre, the centre's velocity east and north, and a veer.
+CENTRE, VELOCITY, VEER = 6, 9, 11
 Matrix = tuple[float, float, float, float]  # 2 x 2, by rows
 
 
@@ -30,17 +30,42 @@ def _normal(point: Vector) -> Vector:
     return point[0] * _EQUATOR_CURVATURE, point[1] * _EQUATOR_CURVATURE, point[2] * _POLAR_CURVATURE
 
 
-@kernel
-def ground_axes(points: Floats) -> Floats:
-    """(n, 3, 3): the ground under each point as seen from the Earth's centre, and east and north there."""
-    out = np.empty((len(points), 3, 3))
+@leaf
+def _axes(point: Vector, out: Floats) -> None:
+    ground = scaled(point, 1 / math.sqrt(dot(point, _normal(point))))
+    north, east, _ = body_axes(_normal(point))
+    for i in range(3):
+        out[0, i], out[1, i], out[2, i] = ground[i], east[i], north[i]
+
+
+@filler
+def ground_axes(points: Floats, out: Floats) -> None:
+    """Fills (n, 3, 3) with the ground under each point as seen from the Earth's centre, and east and north
+    there."""
     for n in range(len(points)):
-        point = vector(points[n])
-        ground = scaled(point, 1 / math.sqrt(dot(point, _normal(point))))
-        north, east, _ = body_axes(_normal(point))
-        for i in range(3):
-            out[n, 0, i], out[n, 1, i], out[n, 2, i] = ground[i], east[i], north[i]
-    return out
+        _axes(vector(points[n]), out[n])
+
+
+@filler
+def path(aim: Floats, after_s: Floats, east_km: float, north_km: float, out: Floats) -> None:
+    """Fills (n, 3, 3) with the `ground_axes` of an aim's centre at these times, shifted east and north."""
+    east, north = aim[VELOCITY], aim[VELOCITY + 1]
+    for n in range(len(after_s)):
+        axes, veered = out[n], aim[VEER] * after_s[n] / 2
+        _axes((aim[CENTRE], aim[CENTRE + 1], aim[CENTRE + 2]), axes)
+        point = plus(vector(axes[0]), east_km + (east - veered * north) * after_s[n], vector(axes[1]))
+        _axes(plus(point, north_km + (north + veered * east) * after_s[n], vector(axes[2])), axes)
+
+
+@leaf
+def _origin(aim: Floats, after_s: float) -> tuple[Vector, Vector]:
+    """As `model.beam.coast`."""
+    position, velocity = (aim[0], aim[1], aim[2]), (aim[3], aim[4], aim[5])
+    rate = math.sqrt(dot(velocity, velocity) / dot(position, position)) + 1e-12
+    cos, sin = math.cos(rate * after_s), math.sin(rate * after_s)
+    return plus(scaled(position, cos), sin / rate, velocity), plus(
+        scaled(velocity, cos), -rate * sin, position
+    )
 
 
 @leaf
@@ -66,43 +91,36 @@ def outlook(layout: int, origin: Vector, axes: Floats) -> tuple[Matrix, float, f
     return jacobian, dot((x, y, z), east), dot((x, y, z), north)
 
 
-@kernel
-def outlooks(layout: int, origins: Floats, axes: Floats) -> Floats:
-    """(n, 6): `outlook` for each origin (n, 3) and its centre's axes (n, 3, 3)."""
-    out = np.empty((len(origins), 6))
-    for n in range(len(origins)):
-        jacobian, out[n, 4], out[n, 5] = outlook(layout, vector(origins[n]), axes[n])
+@filler
+def outlooks(layout: int, aim: Floats, after_s: Floats, axes: Floats, out: Floats) -> None:
+    """Fills (n, 6) with the `outlook` from an aim's origin at these times, of centres with these axes."""
+    for n in range(len(after_s)):
+        jacobian, out[n, 4], out[n, 5] = outlook(layout, _origin(aim, after_s[n])[0], axes[n])
         out[n, 0], out[n, 1], out[n, 2], out[n, 3] = jacobian
-    return out
 
 
-@kernel
+@filler
 def sight(
-    layout: int, origins: Floats, axes: Floats, velocity: Floats, stations_m: Floats, late_s: Floats
-) -> Floats:
-    """(T, 4, M): `model.power.seen_from` at each report's own time, which is `late_s` (T, M) after its row's.
-
-    A row has the origin's position and velocity (6), and the centre's axes; the centre's velocity is east and
-    north. The stations are (1 or T, M, 3).
-    """
-    out = np.empty((len(origins), 4, late_s.shape[1]))
-    for t in range(len(origins)):
-        position, flight, centre = vector(origins[t, :3]), vector(origins[t, 3:]), vector(axes[t, 0])
-        slide = plus(scaled(vector(axes[t, 1]), velocity[0]), velocity[1], vector(axes[t, 2]))
-        places, seen, late = stations_m[min(t, len(stations_m) - 1)], out[t], late_s[t]
+    layout: int, aim: Floats, after_s: Floats, axes: Floats, stations_km: Floats, late_s: Floats, out: Floats
+) -> None:
+    """Fills (T, 4, M) with `model.power.seen_from` at each report's own time, which is `late_s` (T, M) after
+    its row's. `axes` are the centre's in each row, and the stations are (1 or T, 3, M)."""
+    for t in range(len(after_s)):
+        (position, flight), centre = _origin(aim, after_s[t]), vector(axes[t, 0])
+        slide = plus(scaled(vector(axes[t, 1]), aim[VELOCITY]), aim[VELOCITY + 1], vector(axes[t, 2]))
+        places, seen, late = stations_km[min(t, len(stations_km) - 1)], out[t], late_s[t]
         fall = dot(flight, flight) / dot(position, position) / 2
         for m in range(len(late)):
             origin = plus(scaled(position, 1 - fall * late[m] ** 2), late[m], flight)
-            place = scaled((places[m, 0], places[m, 1], places[m, 2]), 1e-3)
+            place = places[0, m], places[1, m], places[2, m]
             ray, axis = plus(place, -1.0, origin), plus(plus(centre, late[m], slide), -1.0, origin)
             body = body_axes(origin)
             x, y, z = along(body, scaled(ray, 1 / math.sqrt(dot(ray, ray))))
-            aim = along(body, scaled(axis, 1 / math.sqrt(dot(axis, axis))))
+            beam = along(body, scaled(axis, 1 / math.sqrt(dot(axis, axis))))
             if layout == _ANGLES:
-                seen[0, m] = atan2(y * aim[0] - x * aim[1], x * aim[0] + y * aim[1])
-                seen[1, m] = atan2(math.hypot(x, y), z) - atan2(math.hypot(aim[0], aim[1]), aim[2])
+                seen[0, m] = atan2(y * beam[0] - x * beam[1], x * beam[0] + y * beam[1])
+                seen[1, m] = atan2(math.hypot(x, y), z) - atan2(math.hypot(beam[0], beam[1]), beam[2])
             else:
-                tilt = (dot((x, y, z), aim) + z) / (1 + aim[2]) if layout == ROUND else 1.0
-                seen[0, m], seen[1, m] = x - tilt * aim[0], y - tilt * aim[1]
+                tilt = (dot((x, y, z), beam) + z) / (1 + beam[2]) if layout == ROUND else 1.0
+                seen[0, m], seen[1, m] = x - tilt * beam[0], y - tilt * beam[1]
             seen[2, m], seen[3, m] = log(dot(ray, ray) / dot(axis, axis)) / 2, dot(ray, _normal(place)) < 0
-    return out

@@ -5,53 +5,56 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats, Ints
-from streamrm.estimation.kernels.jit import kernel, leaf
-from streamrm.estimation.kernels.linear import cholesky, forward
+from streamrm.estimation.kernels.jit import filler
+from streamrm.estimation.kernels.linear import cholesky_each
+
+_TOGETHER = 64  # targets, whose systems then stay in the processor's nearest cache
 
 
-@leaf
-def _matern(first_km: Floats, second_km: Floats, range_km: float) -> float:
-    """The Matérn correlation of smoothness 5/2."""
-    squares = (first_km[0] - second_km[0]) ** 2 + (first_km[1] - second_km[1]) ** 2
-    x = math.sqrt(5 * (squares + (first_km[2] - second_km[2]) ** 2)) / range_km
-    return (1 + x + x * x / 3) * math.exp(-x)
-
-
-@kernel
 def correlations(targets_km: Floats, neighbours: Ints, stations_km: Floats, range_km: float) -> Floats:
-    """(n, k + 1, k + 1): lower triangles, among each target's k neighbours and then the target itself."""
+    """(k + 1, k, n): lower triangles, among each target's k neighbours and then the target itself, of the
+    Matérn correlation of smoothness 5/2. A neighbour of -1 is correlated with nothing."""
     count = neighbours.shape[1]
-    out = np.ones((len(targets_km), count + 1, count + 1))
-    for n in range(len(targets_km)):
-        for i in range(count):
-            place_km = stations_km[neighbours[n, i]]
-            out[n, count, i] = _matern(targets_km[n], place_km, range_km)
-            for j in range(i):
-                out[n, i, j] = _matern(place_km, stations_km[neighbours[n, j]], range_km)
+    places_km = np.concatenate([stations_km.T[:, neighbours.T], targets_km.T[:, None]], axis=1)
+    present, out = (
+        np.vstack([neighbours.T >= 0, np.ones(len(neighbours))]),
+        np.zeros((count + 1, *neighbours.T.shape)),
+    )
+    for i in range(1, count + 1):
+        x = np.sqrt(((places_km[:, :i] - places_km[:, i, None]) ** 2).sum(axis=0)) * (math.sqrt(5) / range_km)
+        out[i, :i] = (1 + x + x * x / 3) * np.exp(-x) * present[:i] * present[i]
     return out
 
 
-@kernel
+@filler
+def _krige(
+    correlation: Floats, neighbours: Ints, known: Floats, variance: float, work: Floats, out: Floats
+) -> None:
+    most = neighbours.shape[1]
+    for first in range(0, len(neighbours), _TOGETHER):
+        count = min(len(neighbours) - first, _TOGETHER)
+        for i in range(most + 1):
+            for j in range(i):
+                given = correlation[i, j, first:]
+                for n in range(count):
+                    work[i, j, n] = variance * given[n]
+        for n in range(count):
+            for i in range(most):
+                station = neighbours[first + n, i]
+                work[i, i, n], work[most + 1, i, n] = variance + known[1, station], known[0, station]
+        cholesky_each(work, most, count)
+        for n in range(count):
+            mean, left = 0.0, variance
+            for i in range(most):
+                mean += work[most, i, n] * work[most + 1, i, n]
+                left -= work[most, i, n] ** 2
+            out[0, first + n], out[1, first + n] = mean, max(left, 0.0)
+
+
 def krige(correlation: Floats, neighbours: Ints, values: Floats, noise: Floats, variance: float) -> Floats:
     """(2, n): the mean and variance at each target of a zero-mean field. `noise` is the variance of each
-    station's value. A neighbour of -1, and all that follow it, are left out."""
-    most = neighbours.shape[1]
-    out, factor, known = np.empty((2, len(neighbours))), np.empty((most, most)), np.empty((2, most))
-    for n in range(len(neighbours)):
-        count = 0
-        while count < most and neighbours[n, count] >= 0:
-            for j in range(count):
-                factor[count, j] = variance * correlation[n, count, j]
-            factor[count, count] = variance + noise[neighbours[n, count]]
-            known[0, count] = variance * correlation[n, most, count]
-            known[1, count] = values[neighbours[n, count]]
-            count += 1
-        cholesky(factor, count)
-        forward(factor, count, known[0])
-        forward(factor, count, known[1])
-        mean, left = 0.0, variance
-        for i in range(count):
-            mean += known[0, i] * known[1, i]
-            left -= known[0, i] ** 2
-        out[0, n], out[1, n] = mean, max(left, 0.0)
+    station's value."""
+    count, most = neighbours.shape
+    work, out = np.empty((most + 2, most, _TOGETHER)), np.empty((2, count))
+    _krige(correlation, neighbours, np.array([values, noise]), variance, work, out)
     return out

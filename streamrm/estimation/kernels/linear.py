@@ -1,4 +1,4 @@
-"""Small dense systems, for which calling LAPACK would cost more than the sums."""
+"""Small dense systems, for which calling BLAS or LAPACK would cost more than the sums."""
 
 import math
 
@@ -7,14 +7,21 @@ from streamrm.estimation.kernels.jit import leaf
 
 
 @leaf
-def cholesky(matrix: Floats, size: int) -> None:
-    """Replaces the lower triangle of the leading `size` rows by its Cholesky factor."""
-    for i in range(size):
-        for j in range(i + 1):
+def cholesky(matrix: Floats, size: int) -> bool:
+    """Replaces the lower triangle of the leading `size` rows by its Cholesky factor. Returns whether the
+    matrix was positive definite."""
+    definite = True
+    for j in range(size):  # by columns, so that no sum waits for the one before
+        pivot = 1.0
+        for i in range(j, size):
             total = matrix[i, j]
             for k in range(j):
                 total -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = math.sqrt(max(total, 1e-12)) if i == j else total / matrix[j, j]
+            if i == j:
+                definite, total = definite and total > 0, max(total, 1e-12)
+                pivot = 1 / math.sqrt(total)
+            matrix[i, j] = total * pivot
+    return definite
 
 
 @leaf
@@ -34,3 +41,76 @@ def backward(factor: Floats, size: int, vector: Floats) -> None:
         vector[i] /= factor[i, i]
         for k in range(i):
             vector[k] -= factor[i, k] * vector[i]
+
+
+@leaf
+def _plus_times(
+    sums: tuple[float, float, float, float], factor: float, values: tuple[float, float, float, float]
+) -> tuple[float, float, float, float]:
+    return (
+        sums[0] + factor * values[0],
+        sums[1] + factor * values[1],
+        sums[2] + factor * values[2],
+        sums[3] + factor * values[3],
+    )
+
+
+@leaf
+def gram(rows: Floats, count: int, out: Floats) -> None:
+    """Fills the lower triangle of `out` with the products of the first `count` rows, and may write three
+    rows and columns further. Tiles of four by four stay in registers: it is twice as fast as `dsyrk` here."""
+    last = count - 1
+    for i in range(0, count, 4):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        for j in range(0, i + 1, 4):
+            j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+            first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
+            for m in range(rows.shape[1]):
+                across = rows[j, m], rows[j1, m], rows[j2, m], rows[j3, m]
+                first, second = (
+                    _plus_times(first, rows[i, m], across),
+                    _plus_times(second, rows[i1, m], across),
+                )
+                third, fourth = (
+                    _plus_times(third, rows[i2, m], across),
+                    _plus_times(fourth, rows[i3, m], across),
+                )
+            for k in range(4):
+                out[i, j + k], out[i + 1, j + k] = first[k], second[k]
+                out[i + 2, j + k], out[i + 3, j + k] = third[k], fourth[k]
+
+
+@leaf
+def add_product(target: Floats, factor: float, first: Floats, second: Floats) -> None:
+    for m in range(len(target)):
+        target[m] += factor * first[m] * second[m]
+
+
+@leaf
+def cholesky_each(matrices: Floats, size: int, count: int) -> None:
+    """`cholesky` of `count` matrices side by side (rows, size, count), with the inverse of each pivot left on
+    the diagonal. Rows after the first `size` are right-hand sides, and get `forward`."""
+    for i in range(len(matrices)):
+        for j in range(min(i + 1, size)):
+            for k in range(j):
+                for m in range(count):
+                    matrices[i, j, m] -= matrices[i, k, m] * matrices[j, k, m]
+            if i == j:
+                for m in range(count):
+                    matrices[i, i, m] = 1 / math.sqrt(max(matrices[i, i, m], 1e-12))
+            else:
+                for m in range(count):
+                    matrices[i, j, m] *= matrices[j, j, m]
+
+
+@leaf
+def solve_each(factors: Floats, vectors: Floats, transposed: bool) -> None:
+    """Solves L x = vector, or Lᵀ x = vector, in place, for factors from `cholesky_each`."""
+    size = len(vectors)
+    for step in range(size):
+        j = size - 1 - step if transposed else step
+        for before in range(step):
+            k = size - 1 - before if transposed else before
+            add_product(vectors[j], -1.0, factors[max(j, k), min(j, k)], vectors[k])
+        for m in range(vectors.shape[1]):
+            vectors[j, m] *= factors[j, j, m]

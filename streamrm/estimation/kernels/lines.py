@@ -6,12 +6,14 @@ import numpy as np
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import kernel, leaf, spliced
+from streamrm.estimation.kernels.scalars import exp
 
 # A run's Kalman filter: its last line's time, the frequency and slope then, their covariance, how many lines
 # it has, and how many of its station's reports have not continued it since.
 TIME, VALUE, SLOPE, VALUE_VARIANCE, COVARIANCE, SLOPE_VARIANCE, LINES, MISSES = range(8)
 NO_LINE = -1
 _MOST_CONDITIONS = 64  # of a trace's runs, from which the rest are predicted
+_CARRIER_SWINGS = 10  # the spread of a carrier: so wide that it says nothing
 
 
 @leaf
@@ -25,6 +27,16 @@ def _predicted(run: Floats, time_s: float, bend: float) -> tuple[float, float, f
     return run[VALUE] + after_s * run[SLOPE], variance, covariance + wander * after_s / 2, slope_variance
 
 
+@leaf
+def _beyond(first: Ints, second: Ints) -> int:
+    """One more than the greatest index in either."""
+    most = 0
+    for indices in (first, second):
+        for index in indices:
+            most = max(most, index)
+    return most + 1
+
+
 @kernel
 def link(
     filters: Floats, owners: Ints, used: int, stations: Ints, times_s: Floats, values: Floats, limits: Floats
@@ -35,18 +47,20 @@ def link(
     Returns each report's run, and sums for a Newton step in the log of the noise's variance."""
     noise, slope, bend, gate, widest = limits[0], limits[1], limits[2], limits[3], limits[4]
     runs, sums = np.full(len(values), NO_LINE), np.zeros(2)
+    # Each station's runs as a chain, from its newest back.
+    before, newest = np.full(len(owners), NO_LINE), np.full(_beyond(owners, stations), NO_LINE)
+    for r in range(used):
+        before[r], newest[owners[r]] = newest[owners[r]], r
     for i in range(len(values)):
-        best, least = NO_LINE, np.inf
-        for r in range(used):
-            if owners[r] != stations[i]:
-                continue
+        best, least, r = NO_LINE, np.inf, newest[stations[i]]
+        while r != NO_LINE:
             value, variance, _, _ = _predicted(filters[r], times_s[i], bend)
             bridged = filters[r, LINES] > 2 and variance < widest**2 + noise**2
             squared = (values[i] - value) ** 2 / (variance + noise**2)
             cost = squared + math.log(variance + noise**2)
             if (bridged or not filters[r, MISSES]) and squared < gate**2 and cost < least:
                 best, least = r, cost
-            filters[r, MISSES] += 1
+            filters[r, MISSES], r = filters[r, MISSES] + 1, before[r]
         if best != NO_LINE:
             run = filters[best]
             value, variance, covariance, slope_variance = _predicted(run, times_s[i], bend)
@@ -62,6 +76,7 @@ def link(
         elif not math.isnan(values[i]):
             best, used = used, used + 1
             run, owners[best] = filters[best], stations[i]
+            before[best], newest[stations[i]] = newest[stations[i]], best
             run[TIME], run[VALUE], run[LINES] = times_s[i], values[i], 1
             run[VALUE_VARIANCE], run[SLOPE_VARIANCE] = noise**2, slope**2
         runs[i] = best
@@ -72,18 +87,18 @@ def link(
 def _prior(first: Floats, second: Floats, swing: float, out: Floats) -> None:
     """Fills (2, 2) with the covariance of two runs' values and slopes. A run is its place (3), its mean time
     and half its length, all over the surface's ranges; its slope is the change over that half."""
-    near = swing**2 * math.exp(
-        -((first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2 + (first[2] - second[2]) ** 2) / 2
+    apart = (first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2 + (first[2] - second[2]) ** 2
+    lag, inner, outer = first[3] - second[3], first[4] - second[4], first[4] + second[4]
+    # By each run's later or earlier end.
+    both_late, both_early = exp(-(apart + (lag + inner) ** 2) / 2), exp(-(apart + (lag - inner) ** 2) / 2)
+    late_early, early_late = exp(-(apart + (lag + outer) ** 2) / 2), exp(-(apart + (lag - outer) ** 2) / 2)
+    quarter, alike, unlike = swing**2 / 4, both_late + both_early, late_early + early_late
+    out[0, 0], out[1, 1] = (
+        quarter * (alike + unlike) + (_CARRIER_SWINGS * swing) ** 2,
+        quarter * (alike - unlike),
     )
-    out[:] = 0.0
-    for a in (-1, 1):
-        for b in (-1, 1):
-            part = near * math.exp(-((first[3] + a * first[4] - second[3] - b * second[4]) ** 2) / 2) / 4
-            out[0, 0] += part
-            out[0, 1] += b * part
-            out[1, 0] += a * part
-            out[1, 1] += a * b * part
-    out[0, 0] += (10 * swing) ** 2  # the carrier
+    out[0, 1] = quarter * (both_late - both_early - late_early + early_late)
+    out[1, 0] = quarter * (both_late - both_early + late_early - early_late)
 
 
 @spliced
@@ -138,9 +153,9 @@ def cluster(
     odds, found, total = np.empty((most, count)), 0, 0.0
     for _ in range(count):
         trace, new, best = found, NO_LINE, 0.0
-        for j in range(found if found >= len(seeds) else 0):
-            for r in range(count):
-                if odds[j, r] > best and traces[r] == NO_LINE:
+        for r in range(count if found >= len(seeds) else 0):
+            for j in range(found if traces[r] == NO_LINE else 0):
+                if odds[j, r] > best:
                     trace, new, best = j, r, odds[j, r]
         if new == NO_LINE:
             if found == most:
@@ -158,5 +173,6 @@ def cluster(
             _condition(where, noise, swing, new, traces, own, gains[trace], 2 * conditions[trace])
             conditions[trace] += 1
             for r in range(count):
-                odds[trace, r] = _log_density(own[r], noise[r]) - alone[r]
+                if traces[r] == NO_LINE:
+                    odds[trace, r] = _log_density(own[r], noise[r]) - alone[r]
     return traces, starts[:found], total

@@ -97,46 +97,48 @@ def _doppler(points: Points, kind: int, state: Floats, spread: Floats, unknowns:
 @leaf
 def _design(
     points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats, design: Floats
-) -> None:
+) -> int:
     """Fills (UNKNOWNS + 1, N) with an orbit's derivatives by its unknowns, which are in standard deviations,
-    and then its residuals."""
-    shift = design[UNKNOWNS]
-    _doppler(points, kind, state, spread, unknowns, shift)
-    for j in range(2, UNKNOWNS):
-        value, column = unknowns[j], design[j]
-        if spread[j] == 0:
-            column[:] = 0.0
-            continue
-        unknowns[j] = value + _NUDGE
-        _doppler(points, kind, state, spread, unknowns, column)
+    and then its residuals. Returns how many unknowns it has: they are the first, and the rest are left."""
+    shift, size = design[UNKNOWNS], 2
+    for j in range(1, UNKNOWNS):  # the first turn is for the shift itself
+        if j > 1 and spread[j] == 0:
+            break
+        value, size = unknowns[j], j + 1
+        unknowns[j] = value + _NUDGE * (j > 1)
+        _doppler(points, kind, state, spread, unknowns, design[j if j > 1 else UNKNOWNS])
         unknowns[j] = value
-        for n in range(len(column)):
-            column[n] = (column[n] - shift[n]) / _NUDGE
+        for n in range(len(shift) if j > 1 else 0):
+            design[j, n] = (design[j, n] - shift[n]) / _NUDGE
     for n in range(len(shift)):
         design[0, n], design[1, n] = spread[0], spread[1] * points.time_s[n]
         shift[n] = points.value[n] - shift[n] - unknowns[0] * design[0, n] - unknowns[1] * design[1, n]
+    return size
 
 
 @leaf
-def _blocks(points: Points, design: Floats, blocks: Floats, sums: Floats) -> None:
+def _blocks(points: Points, design: Floats, size: int, blocks: Floats, sums: Floats) -> None:
     """Fills (S, C, C) with the lower triangle of each station's normal equations, after its oscillator is
     eliminated; and (S, 2, C) with the columns' weighted sums and first moments in time."""
-    size, weight = len(design), points.weight
     for s in range(len(blocks)):
-        first, end, doubt, own = points.starts[s], points.starts[s + 1], points.doubt[s], sums[s]
-        for i in range(size):
-            total, moment = 0.0, 0.0
-            for n in range(first, end):
-                total += weight[n] * design[i, n]
-                moment += weight[n] * design[i, n] * points.time_s[n]
-            own[0, i], own[1, i] = total, moment
-            offset = doubt[0, 0] * total + doubt[0, 1] * moment
-            drift = doubt[1, 0] * total + doubt[1, 1] * moment
+        for i in range(UNKNOWNS + 1):
+            sums[s, 0, i] = sums[s, 1, i] = 0.0
+            for j in range(UNKNOWNS + 1):
+                blocks[s, i, j] = 0.0
+        for n in range(points.starts[s], points.starts[s + 1]):
+            for i in range(UNKNOWNS + 1):
+                if size <= i < UNKNOWNS:
+                    continue
+                weighted = points.weight[n] * design[i, n]
+                sums[s, 0, i] += weighted
+                sums[s, 1, i] += weighted * points.time_s[n]
+                for j in range(i + 1):
+                    blocks[s, i, j] += 0.0 if size <= j < UNKNOWNS else weighted * design[j, n]
+        for i in range(UNKNOWNS + 1):
+            offset = points.doubt[s, 0, 0] * sums[s, 0, i] + points.doubt[s, 0, 1] * sums[s, 1, i]
+            drift = points.doubt[s, 1, 0] * sums[s, 0, i] + points.doubt[s, 1, 1] * sums[s, 1, i]
             for j in range(i + 1):
-                product = -offset * own[0, j] - drift * own[1, j]
-                for n in range(first, end):
-                    product += weight[n] * design[i, n] * design[j, n]
-                blocks[s, i, j] = product
+                blocks[s, i, j] -= offset * sums[s, 0, j] + drift * sums[s, 1, j]
 
 
 @leaf
@@ -144,8 +146,9 @@ def _newton(points: Points, blocks: Floats, unknowns: Floats, root: Floats, step
     """Fills the Hessian's Cholesky factor and the step. Returns the cost with Occam's factor, the fall that
     the step promises, and the stations' mean chi-square for each point."""
     cost, squares, trusted = 0.0, 0.0, 0.0
-    root[:] = 0.0
     for i in range(UNKNOWNS):
+        for j in range(UNKNOWNS):
+            root[i, j] = 0.0
         root[i, i], step[i] = 1.0, -unknowns[i]
         cost += unknowns[i] ** 2 / 2
     for s in range(len(blocks)):
@@ -192,12 +195,12 @@ def fit_orbits(
     for n in range(count):
         unknowns, spread = out.unknowns[n], spreads[n]
         for iteration in range(steps):
-            _design(points, kinds[n], states[n], spread, unknowns, design)
+            free = _design(points, kinds[n], states[n], spread, unknowns, design)
             if not iteration:
                 unknowns[0] = design[UNKNOWNS].mean() / spread[0]
                 for i in range(design.shape[1]):
                     design[UNKNOWNS, i] -= unknowns[0] * spread[0]
-            _blocks(points, design, blocks, sums)
+            _blocks(points, design, free, blocks, sums)
             verdict = _newton(points, blocks, unknowns, out.root[n], step)
             out.cost[n], out.misfit[n] = verdict[0] - verdict[1], verdict[2]
             longest, furthest = 0.0, 0.0
@@ -221,6 +224,5 @@ def station_blocks(
     stations, size = len(points.doubt), UNKNOWNS + 1
     design = np.empty((size, len(points.value)))
     blocks, sums = np.zeros((stations, size, size)), np.empty((stations, 2, size))
-    _design(points, kind, state, spread, unknowns, design)
-    _blocks(points, design, blocks, sums)
+    _blocks(points, design, _design(points, kind, state, spread, unknowns, design), blocks, sums)
     return blocks, sums

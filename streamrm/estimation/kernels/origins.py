@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrm.arrays import Floats, Ints
+from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.kernels.geometry import ROUND, outlook
-from streamrm.estimation.kernels.jit import kernel, leaf
+from streamrm.estimation.kernels.jit import filler, leaf
 from streamrm.estimation.kernels.linear import backward, cholesky, forward
-from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, plus, scaled, vector
+from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, log, plus, scaled, vector
 
 # Scale, stretch, shear, the keystone's two, turn, the rates of the first three, and velocity east and north.
 FORM = 11
@@ -21,6 +21,10 @@ SCALE, STRETCH, SHEAR, TWIST, YAW, NORTHWARD, EASTWARD, UPWARD, HEADING = range(
 UNKNOWNS = 9
 HELD, NORTH_FIXED, FLIGHT_FIXED = range(3)  # to the ground, or to one of the satellite's two frames
 _NUDGE = 1e-4  # of a standard deviation, for derivatives
+_CONVERGED = 0.3  # nats
+_HOPE = 1.1  # an origin may gain this many times what its next step promises
+# A view holds, for each instant, a matrix of unit area and the log of a scale; then these.
+_INSTANT, _KEYSTONE, _POSITION, _VELOCITY, _VIEW = 5, 10, 12, 15, 18
 
 
 class Footprint(NamedTuple):
@@ -38,7 +42,7 @@ class Footprint(NamedTuple):
 
 @leaf
 def _displaced(state: Floats, unknowns: Floats) -> tuple[Vector, Vector]:
-    position, velocity = vector(state[:3]), vector(state[3:])
+    position, velocity = vector(state), vector(state[3:])
     if unknowns[NORTHWARD] == unknowns[EASTWARD] == unknowns[UPWARD] == unknowns[HEADING] == 0:
         return position, velocity
     north, east, nadir = body_axes(position)
@@ -64,68 +68,132 @@ def _spin(position: Vector, velocity: Vector, motion: int) -> Vector:
 
 
 @leaf
-def _form(footprint: Footprint, state: Floats, motion: int, unknowns: Floats, out: Floats) -> None:
-    """`state` is the origin's position and velocity midway between the two instants."""
+def _view(footprint: Footprint, state: Floats, unknowns: Floats, out: Floats) -> None:
+    """Fills (_VIEW,) with all that depends on the orbit. `state` is the origin's position and velocity midway
+    between the two instants."""
     position, velocity = _displaced(state, unknowns)
-    after_s, gravity = footprint.after_s, -dot(velocity, velocity) / dot(position, position)
-    half_s, middle_s = (after_s[1] - after_s[0]) / 2, (after_s[1] + after_s[0]) / 2
-    out[:] = 0.0
+    gravity = -dot(velocity, velocity) / dot(position, position)
+    half_s = (footprint.after_s[1] - footprint.after_s[0]) / 2
+    out[_KEYSTONE] = out[_KEYSTONE + 1] = 0.0
     for i in range(2):
         time_s, present = (2 * i - 1) * half_s, footprint.present[i]
         origin = plus(scaled(position, 1 + gravity * time_s**2 / 2), time_s, velocity)
         (a, b, c, d), by_east, by_north = outlook(footprint.layout, origin, footprint.axes_km[i])
         p, q, r, s = present[0], present[1], present[2], present[3]
-        per = 1 / (p * s - q * r)
-        a, b, c, d = (
-            (a * s - b * r) * per,
-            (b * p - a * q) * per,
-            (c * s - d * r) * per,
-            (d * p - c * q) * per,
-        )
+        per, first = 1 / (p * s - q * r), _INSTANT * i
+        area = max((a * d - b * c) * per, 1e-12)
+        unit = per / math.sqrt(area)
+        out[first], out[first + 1] = (a * s - b * r) * unit, (b * p - a * q) * unit
+        out[first + 2], out[first + 3] = (c * s - d * r) * unit, (d * p - c * q) * unit
+        out[first + 4] = log(area) / 2
         by_east, by_north = by_east - present[4], by_north - present[5]
-        out[3] += (by_east * s - by_north * r) * per / 2
-        out[4] += (by_north * p - by_east * q) * per / 2
-        twist = 2 * unknowns[TWIST] * time_s
-        stretch, shear = (
-            unknowns[STRETCH] - twist * unknowns[SHEAR],
-            unknowns[SHEAR] + twist * unknowns[STRETCH],
-        )
-        diagonal = math.sqrt(1 + stretch**2 + shear**2)
+        out[_KEYSTONE] += (by_east * s - by_north * r) * per / 2
+        out[_KEYSTONE + 1] += (by_north * p - by_east * q) * per / 2
+    for j in range(3):
+        out[_POSITION + j], out[_VELOCITY + j] = position[j], velocity[j]
+
+
+@leaf
+def _form(footprint: Footprint, view: Floats, spin: Vector, unknowns: Floats, out: Floats) -> None:
+    after_s = footprint.after_s
+    half_s, middle_s = (after_s[1] - after_s[0]) / 2, (after_s[1] + after_s[0]) / 2
+    for j in range(FORM):
+        out[j] = 0.0
+    for i in range(2):
+        side, first = 2 * i - 1, _INSTANT * i
+        a, b, c, d = view[first], view[first + 1], view[first + 2], view[first + 3]
+        twist = 2 * unknowns[TWIST] * side * half_s
+        stretch = unknowns[STRETCH] - twist * unknowns[SHEAR]
+        shear = unknowns[SHEAR] + twist * unknowns[STRETCH]
+        diagonal = math.sqrt(1 + stretch * stretch + shear * shear)
         a, c = (diagonal + stretch) * a + shear * c, shear * a + (diagonal - stretch) * c
         b, d = (diagonal + stretch) * b + shear * d, shear * b + (diagonal - stretch) * d
-        # The polar decomposition: a turn, after a scale and an ellipse of unit area.
-        area, cos, sin = max(a * d - b * c, 1e-12), a + d, c - b
-        norm = 1 / (2 * math.sqrt(area * (cos * cos + sin * sin)) + 1e-12)
+        # The polar decomposition: a turn, after an ellipse of unit area.
+        cos, sin = a + d, c - b
+        norm = 1 / (2 * math.sqrt(cos * cos + sin * sin) + 1e-12)
         values = (
-            math.log(area) / 2,
+            view[first + 4],
             ((a - d) * cos + (c + b) * sin) * norm,
             ((c + b) * cos - (a - d) * sin) * norm,
         )
         for j in range(3):
-            slope = (2 * i - 1) * values[j] / (2 * half_s)
+            slope = side * values[j] / (2 * half_s)
             out[j] += values[j] / 2 - slope * middle_s
             out[6 + j] += slope
         if footprint.layout != ROUND:
             out[5] += (math.atan2(sin, cos) + unknowns[YAW]) / 2
+        flow = cross(spin, vector(footprint.axes_km[i, 0]))
+        for j in range(2):
+            out[9 + j] += (dot(flow, vector(footprint.axes_km[i, 1 + j])) - footprint.velocity_km_s[j]) / 2
     out[0] += footprint.scale + unknowns[SCALE]
-    spin = _spin(position, velocity, motion)
-    for j in range(2):
-        out[9 + j] = -footprint.velocity_km_s[j]
-        for axes_km in footprint.axes_km:
-            out[9 + j] += dot(cross(spin, vector(axes_km[0])), vector(axes_km[1 + j])) / 2
+    out[3], out[4] = view[_KEYSTONE], view[_KEYSTONE + 1]
 
 
 @leaf
-def _gradient(footprint: Footprint, form: Floats, out: Floats) -> float:
-    """Fills the gradient of minus the log likelihood, and returns that."""
-    cost = 0.0
-    for i in range(FORM):
-        total = 0.0
-        for j in range(FORM):
-            total += footprint.information[i, j] * form[j]
-        out[i] = total - footprint.pull[i]
-        cost += form[i] * (total / 2 - footprint.pull[i])
-    return cost
+def _linearise(
+    footprint: Footprint,
+    origin: tuple[Floats, int, Floats],
+    unknowns: Floats,
+    known: bool,
+    views: Floats,
+    forms: Floats,
+) -> int:
+    """Fills `forms` with the slope by each free unknown, in standard deviations, and its last row with the
+    form. Returns how many are free. `views` are those of the orbit and its nudges, and may be `known`."""
+    (state, motion, spread), size, form = origin, 0, forms[UNKNOWNS]
+    for j in range(-1, UNKNOWNS):
+        if j >= 0 and spread[j] == 0:
+            continue
+        value, view = unknowns[j], views[max(j - NORTHWARD + 1, 0)]
+        unknowns[j] = value + (_NUDGE * spread[j] if j >= 0 else 0.0)
+        if not known and (j < 0 or j >= NORTHWARD):
+            _view(footprint, state, unknowns, view)
+        if j == SCALE:  # it only adds
+            for row in range(FORM):
+                forms[size, row] = form[row] + (_NUDGE * spread[j] if row == 0 else 0.0)
+        else:
+            spin = _spin(vector(view[_POSITION:]), vector(view[_VELOCITY:]), motion)
+            _form(footprint, view, spin, unknowns, form if j < 0 else forms[size])
+        unknowns[j] = value
+        if j >= 0:
+            for row in range(FORM):
+                forms[size, row] = (forms[size, row] - form[row]) / _NUDGE
+            size += 1
+    return size
+
+
+@leaf
+def _newton(
+    footprint: Footprint, forms: Floats, size: int, hessian: Floats, step: Floats, bent: Floats
+) -> float:
+    """`step` starts as minus the unknowns, in standard deviations. It is left whitened, and `hessian` as its
+    Cholesky factor. Returns the cost, with Occam's factor."""
+    cost, form = 0.0, forms[UNKNOWNS]
+    for i in range(-1, size):
+        line = form if i < 0 else forms[i]
+        for row in range(FORM):
+            total = 0.0
+            for j in range(FORM):
+                total += footprint.information[row, j] * line[j]
+            bent[row] = total
+        if i < 0:
+            for row in range(FORM):
+                cost += form[row] * (bent[row] / 2 - footprint.pull[row])
+            continue
+        cost += step[i] * step[i] / 2
+        for row in range(FORM):
+            step[i] += line[row] * footprint.pull[row] - bent[row] * form[row]
+        for earlier in range(i + 1):
+            total = 1.0 if earlier == i else 0.0
+            for row in range(FORM):
+                total += forms[earlier, row] * bent[row]
+            hessian[i, earlier] = total
+    cholesky(hessian, size)
+    forward(hessian, size, step)
+    determinant = 1.0
+    for i in range(size):
+        determinant *= hessian[i, i]
+    return cost + math.log(determinant)
 
 
 class Verdicts(NamedTuple):
@@ -136,81 +204,74 @@ class Verdicts(NamedTuple):
     state: Floats  # (n, 9): position, velocity, and the spin of the beam's frame
 
 
-@kernel
-def weigh_origins(
-    footprint: Footprint, states: Floats, motions: Ints, spreads: Floats, prices: Floats, effort: Floats
-) -> Verdicts:
-    """`spreads` (n, UNKNOWNS) are the priors' standard deviations, and zero holds an unknown at zero.
-    `effort` is the most steps, the longest in standard deviations, and by how many nats, with its price, an
-    origin may trail the best and still be fitted to the end."""
-    count = len(states)
-    out = Verdicts(
-        np.empty(count),
-        np.empty((count, FORM)),
-        np.zeros((count, FORM, UNKNOWNS)),
-        np.zeros((count, UNKNOWNS)),
-        np.empty((count, 9)),
-    )
-    slopes, bent, hessian = np.empty((UNKNOWNS, FORM)), np.empty(FORM), np.empty((UNKNOWNS, UNKNOWNS))
-    gradient, step, free, best = np.empty(FORM), np.empty(UNKNOWNS), np.empty(UNKNOWNS, np.int64), np.inf
-    for n in range(count):
-        unknowns, form, spread, size = out.unknowns[n], out.form[n], spreads[n], 0
-        for j in range(UNKNOWNS):
-            if spread[j] > 0:
-                free[size], size = j, size + 1
-        cost, shortening = 0.0, 1.0
+@filler
+def _weigh_origins(
+    footprint: Footprint,
+    origins: tuple[Floats, Ints, Floats, Floats, Bools],
+    effort: Floats,
+    work: Floats,
+    out: Verdicts,
+) -> None:
+    (states, motions, spreads, prices, repeats), best = origins, math.inf
+    forms, hessian, step, bent = work[0], work[1], work[4, 0], work[4, 1]
+    for n in range(len(states)):
+        unknowns, spread, cost, size = out.unknowns[n], spreads[n], 0.0, 0
         for iteration in range(int(effort[0])):
-            _form(footprint, states[n], motions[n], unknowns, form)
-            cost = _gradient(footprint, form, gradient)
+            views = work[2 + min(iteration, 1)]  # the first serve again if the next origin has this orbit
+            size = _linearise(
+                footprint,
+                (states[n], motions[n], spread),
+                unknowns,
+                repeats[n] and not iteration,
+                views,
+                forms,
+            )
+            i = 0
+            for j in range(UNKNOWNS):
+                if spread[j] > 0:
+                    step[i], i = -unknowns[j] / spread[j], i + 1
+            cost, fall, longest = _newton(footprint, forms, size, hessian, step, bent), 0.0, 1e-9
             for i in range(size):
-                j, slope = free[i], slopes[i]
-                value = unknowns[j]
-                if j in (SCALE, YAW):  # these only add
-                    slope[:] = 0.0
-                    slope[0 if j == SCALE else 5] = spread[j]
-                else:
-                    unknowns[j] = value + _NUDGE * spread[j]
-                    _form(footprint, states[n], motions[n], unknowns, slope)
-                    unknowns[j] = value
-                    for row in range(FORM):
-                        slope[row] = (slope[row] - form[row]) / _NUDGE
-                cost += (value / spread[j]) ** 2 / 2
-                step[i] = -value / spread[j]
-                _gradient(footprint, slope, bent)
-                for row in range(FORM):
-                    step[i] -= slope[row] * gradient[row]
-                for earlier in range(i + 1):
-                    total = 1.0 if earlier == i else 0.0
-                    for row in range(FORM):
-                        total += slopes[earlier, row] * (bent[row] + footprint.pull[row])
-                    hessian[i, earlier] = total
-            cholesky(hessian, size)
-            forward(hessian, size, step)
-            fall, longest = 0.0, 0.0
-            for i in range(size):
-                fall += step[i] ** 2 / 2
-                cost += math.log(hessian[i, i])
+                fall += step[i] * step[i] / 2
             backward(hessian, size, step)
-            for i in range(size):
-                longest = max(longest, abs(step[i]) if free[i] != SCALE else 0.0)
-            linear = size <= 2 or fall < 0.3
-            hopeless = cost - 1.1 * fall + prices[n] > best + effort[2]
+            for i in range(1, size):  # the first is the scale, in which the form is linear
+                longest = max(longest, abs(step[i]))
+            linear = size <= 2 or fall < _CONVERGED
+            hopeless = cost - _HOPE * fall + prices[n] > best + effort[2]
             last = linear or hopeless or iteration == effort[0] - 1
-            shortening = 1.0 if last else min(1.0, effort[1] / max(longest, 1e-9))
-            for i in range(size):
-                unknowns[free[i]] += shortening * step[i] * spread[free[i]]
-                for row in range(FORM):
-                    form[row] += shortening * step[i] * slopes[i, row]
+            shortening, i = 1.0 if last else min(1.0, effort[1] / longest), 0
+            for j in range(UNKNOWNS):
+                if spread[j] > 0:
+                    unknowns[j], i = unknowns[j] + shortening * step[i] * spread[j], i + 1
             if last:
                 cost -= fall if linear or hopeless else fall / 2  # an unfinished fit gets half its promise
                 break
         out.cost[n], best = cost, min(best, cost + prices[n])
         for row in range(FORM):
+            out.form[n, row] = forms[UNKNOWNS, row]
             for i in range(size):
-                out.root[n, row, i] = slopes[i, row]
-            forward(hessian, size, out.root[n, row])
+                out.form[n, row] += step[i] * forms[i, row]
+            if cost + prices[n] < best + 2 * effort[2]:  # or else it has no weight in the mixture
+                for i in range(size):
+                    out.root[n, row, i] = forms[i, row]
+                forward(hessian, size, out.root[n, row])
         position, velocity = _displaced(states[n], unknowns)
         spin = _spin(position, velocity, motions[n])
         for j in range(3):
             out.state[n, j], out.state[n, 3 + j], out.state[n, 6 + j] = position[j], velocity[j], spin[j]
+
+
+def weigh_origins(
+    footprint: Footprint, states: Floats, motions: Ints, spreads: Floats, prices: Floats, effort: Floats
+) -> Verdicts:
+    """`spreads` (n, UNKNOWNS) are the priors' standard deviations, and zero holds an unknown at zero; the
+    scale is always free. `effort` is the most steps, the longest in standard deviations, and by how many
+    nats, with its price, an origin may trail the best and still be fitted to the end."""
+    count = len(states)
+    shapes = (), (FORM,), (FORM, UNKNOWNS), (UNKNOWNS,), (9,)
+    out = Verdicts(*(np.zeros((count, *shape)) for shape in shapes))
+    orbits = np.c_[states, spreads[:, NORTHWARD:]]
+    repeats = np.append(False, (orbits[1:] == orbits[:-1]).all(axis=1))
+    origins = states, motions, spreads, prices, repeats
+    _weigh_origins(footprint, origins, effort, np.empty((5, UNKNOWNS + 1, _VIEW)), out)
     return out

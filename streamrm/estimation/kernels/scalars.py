@@ -24,6 +24,16 @@ def log(x: float) -> float:
 
 
 @leaf
+def exp(x: float) -> float:
+    """To 1e-12 of itself, for arguments within ±700."""
+    exponent = np.floor(min(max(x, -700.0), 700.0) * 1.4426950408889634 + 0.5)
+    y = (x - exponent * 0.6931471805599453) / 4
+    y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y / 5040))))))
+    bits = (int(exponent) + 1023) << 52
+    return float((y * y) ** 2 * np.int64(bits).view(np.float64))
+
+
+@leaf
 def atan2(y: float, x: float) -> float:
     """To 1e-8 radians."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels import footprints as column
-from streamrm.estimation.kernels.geometry import outlooks, sight
+from streamrm.estimation.kernels.geometry import outlooks, path, sight
 from streamrm.estimation.model.habits import Signs
 from streamrm.estimation.model.patterns import (
     PATTERNS,
@@ -32,6 +32,7 @@ from streamrm.estimation.model.source import (
     Setting,
     Source,
     Triple,
+    all_but,
     gaussian,
     ground_axes_km,
     level_prior,
@@ -110,16 +111,19 @@ class Aim(msgspec.Struct, frozen=True):
     velocity_km_s: tuple[float, float] = (0.0, 0.0)  # of the centre, east and north
     veer_rad_s: float = 0.0  # of that velocity, anticlockwise
 
-    def path_km(self, after_s: Floats, shift_km: Floats | float = 0.0) -> Floats:
+    def packed(self) -> Floats:
+        """As the kernels take it."""
+        return np.array((*self.origin, *self.centre_km, *self.velocity_km_s, self.veer_rad_s))
+
+    def path_km(self, after_s: Floats, east_km: float = 0.0, north_km: float = 0.0) -> Floats:
         """(n, 3, 3): the centre, east and north."""
-        axes_km, (east, north) = ground_axes_km(np.array(self.centre_km)), self.velocity_km_s
-        veered = self.veer_rad_s * after_s / 2
-        travel_km = np.array([east - veered * north, north + veered * east]).T * after_s[:, None]
-        return ground_axes_km(axes_km[0] + (travel_km + shift_km) @ axes_km[1:])
+        path(self.packed(), after_s, east_km, north_km, out := np.empty((len(after_s), 3, 3)))
+        return out
 
     def outlooks(self, layout: Layout, after_s: Floats, path_km: Floats) -> Floats:
         """(n, 6): see `kernels.geometry.outlook`."""
-        return outlooks(int(layout), coast(np.array(self.origin), after_s)[:, :3].copy(), path_km)
+        outlooks(int(layout), self.packed(), after_s, path_km, out := np.empty((len(after_s), 6)))
+        return out
 
 
 class Satellite(msgspec.Struct, frozen=True):
@@ -161,6 +165,18 @@ def typical_scale(setting: Setting, layout: Layout) -> tuple[float, float]:
     width_deg = setting.expected.width_deg(setting.config.width_deg)
     widest, narrowest = -np.log(half_width(layout, np.array(width_deg[::-1])))
     return float(widest + narrowest) / 2, float(narrowest - widest) / 2
+
+
+def _nameless_prior(setting: Setting, layout: Layout, shares: dict[str, float]) -> tuple[Floats, Floats]:
+    """The mean and precision for a beam from any origin, with each trait in its share."""
+    form = np.array([0 * NAMELESS, NAMELESS]).T
+    form[0, 0] = typical_scale(setting, layout)[0]
+    priors = [level_prior(TUNING.peak_over_floor_db, setting.floor), PLACE_PRIOR, PLACE_PRIOR, *form]
+    for trait, (_, ((plain, exact), (mean, spread))) in PLAIN_TRAITS.items():
+        share = trait_share(trait, shares, setting)
+        variance = (1 - share) * exact**2 + share * spread**2 + share * (1 - share) * (mean - plain) ** 2
+        priors += zip(plain + share * (mean - plain), np.sqrt(variance), strict=True)
+    return gaussian(*priors)
 
 
 class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
@@ -216,46 +232,43 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
 
     def loosened(self, setting: Setting) -> Self:
         shares, stationary = setting.expected.shares(self.signs), not any(self.aim.origin[3:])
-        form = np.array([0 * NAMELESS, NAMELESS]).T
-        form[0, 0] = typical_scale(setting, self.layout)[0] - stationary * TUNING.nameless_scale / 2
-        form[-2:, 0] = -np.array(self.aim.velocity_km_s)
-        priors = [level_prior(TUNING.peak_over_floor_db, setting.floor), PLACE_PRIOR, PLACE_PRIOR, *form]
-        for trait, (_, ((plain, exact), (mean, spread))) in PLAIN_TRAITS.items():
-            share = trait_share(trait, shares, setting)
-            variance = (1 - share) * exact**2 + share * spread**2 + share * (1 - share) * (mean - plain) ** 2
-            priors += zip(plain + share * (mean - plain), np.sqrt(variance), strict=True)
-        mean, precision = gaussian(*priors)
+        key = (self.layout, *shares.values())
+        if key not in setting.priors:
+            setting.priors[key] = _nameless_prior(setting, self.layout, shares)
+        mean, precision = setting.priors[key][0].copy(), setting.priors[key][1]
+        mean[SCALE] -= stationary * TUNING.nameless_scale / 2
+        mean[VELOCITY] -= self.aim.velocity_km_s
         values = self.values.copy()
         if self.name is None:  # so far it has only been probed
             values[TAPER:] = mean[TAPER:]
         return replace(self, values=values, mean=mean, precision=precision, price=0.0, reviewed=False)
 
-    def free(self) -> Ints:
-        every = np.arange(len(self.values))
-        return every[every != TURN] if self.layout is Layout.ROUND else every
+    def free(self, *, rates: bool = True) -> Ints:
+        return all_but(BeamSource, (TURN,) if self.layout is Layout.ROUND else (), rates)
 
     def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
-        key = (self.layout, self.aim, self.at_s, rows.start, rows.stop)
+        layout = self.layout
+        key = (layout, self.aim, self.at_s, rows.start, rows.stop)
         if key not in readings.cache:
             readings.cache[key] = self._geometry(readings, rows)
-        seen, jacobians = readings.cache[key]
-        table, separable = taper_table(PATTERNS[self.pattern]), self.layout is not Layout.ROUND
+        (seen, jacobians), work = readings.cache[key], np.empty((column.COLUMNS, lit.shape[1]))
+        table, separable = taper_table(PATTERNS[self.pattern]), layout is not Layout.ROUND
         return lambda values, out: column.beam_columns(
-            seen, jacobians, lit, values, table, separable, _LIMITS, out
+            seen, jacobians, lit, values, table, separable, _LIMITS, work, out
         )
 
     def _geometry(self, readings: Readings, rows: slice) -> tuple[Floats, Floats]:
-        row_s, aim = readings.row_s[rows], self.aim
-        path_km, layout = aim.path_km(row_s - self.at_s), int(self.layout)
-        origins = coast(np.array(aim.origin), row_s - self.at_s)
-        late_s, stations_m = readings.time_s[rows] - row_s[:, None], np.array(readings.positions_m(rows))
-        seen = sight(layout, origins, path_km, np.array(aim.velocity_km_s), stations_m, late_s)
-        return seen, outlooks(layout, origins[:, :3].copy(), path_km)[:, :4].reshape(-1, 2, 2).copy()
+        after_s, late_s, aim = readings.row_s[rows] - self.at_s, readings.late_s[rows], self.aim
+        path_km, seen = aim.path_km(after_s), np.empty((len(after_s), 4, late_s.shape[1]))
+        sight(int(self.layout), aim.packed(), after_s, path_km, readings.positions_km(rows), late_s, seen)
+        return seen, aim.outlooks(self.layout, after_s, path_km)
 
     def place_km(self, time_s: float) -> Floats:
-        after_s = time_s - self.at_s
-        shift_km = self.values[CENTRE] + after_s * self.values[VELOCITY]
-        return np.asarray(self.aim.path_km(np.array([after_s]), shift_km)[0, 0])
+        after_s, values = time_s - self.at_s, self.values.tolist()
+        shift_km = (
+            place + after_s * speed for place, speed in zip(values[CENTRE], values[VELOCITY], strict=True)
+        )
+        return np.asarray(self.aim.path_km(np.array([after_s]), *shift_km)[0, 0])
 
     def instants_s(self, readings: Readings) -> Floats:
         """The two Gauss points of the part of its life that the readings hold."""

@@ -21,7 +21,7 @@ class Field(msgspec.Struct, frozen=True):
     @classmethod
     def of(cls, excess_db: Floats, error_db: Floats) -> "Field":
         steps = np.rint(np.array([excess_db, error_db]) / _STEP_DB)
-        return cls(len(excess_db), zlib.compress(np.diff(steps, prepend=0).astype("<i2").tobytes(), 9))
+        return cls(len(excess_db), zlib.compress(np.diff(steps, prepend=0).astype("<i2").tobytes(), 4))
 
     def nodes_db(self) -> Floats:
         """(2, side, side): the excess, and one standard deviation of it."""

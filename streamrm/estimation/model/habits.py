@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
@@ -40,8 +40,8 @@ class Signs(msgspec.Struct, frozen=True):
     def of_shares(self) -> Floats:
         """(traits, shares): the log likelihood that each share of the feed's beams has each trait."""
         most = TUNING.most_trait_evidence
-        odds = np.exp(np.clip([self.traits.get(trait, 0.0) for trait in TRAITS], -most, most))
-        return np.asarray(np.log(1 + _SHARES * (odds[:, None] - 1)))
+        odds = [math.exp(min(max(self.traits.get(trait, 0.0), -most), most)) - 1 for trait in TRAITS]
+        return np.asarray(np.log1p(np.multiply.outer(odds, _SHARES)))
 
     def of_antennas(self) -> Floats:
         if not self.antenna:
@@ -84,6 +84,7 @@ class Expectations:
     belief: Floats  # (traits, shares): log posterior
     antenna_spread: float
     widths: Floats  # the sum of `Signs.of_widths`
+    _known: dict[tuple[object, ...], dict[str, float]] = field(default_factory=dict, init=False, repr=False)
 
     def width_deg(self, allowed_deg: tuple[float, float]) -> tuple[float, float]:
         """The part of the allowed range in which the next beam's width is likely to be."""
@@ -98,6 +99,11 @@ class Expectations:
 
     def shares(self, own: Signs | None = None) -> dict[str, float]:
         """The chance that a beam has each trait. Its `own` signs are left out, or they would count twice."""
-        belief = self.belief - own.of_shares() if own else self.belief
-        weights = np.exp(belief - belief.max(axis=1, keepdims=True))
-        return dict(zip(TRAITS, (weights @ _SHARES / weights.sum(axis=1)).tolist(), strict=True))
+        key = tuple(own.traits.items()) if own else ()
+        if key not in self._known:
+            belief = self.belief - own.of_shares() if own else self.belief
+            weights = np.exp(belief - belief.max(axis=1, keepdims=True))
+            self._known[key] = dict(
+                zip(TRAITS, (weights @ _SHARES / weights.sum(axis=1)).tolist(), strict=True)
+            )
+        return self._known[key]

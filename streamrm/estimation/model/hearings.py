@@ -109,21 +109,20 @@ class Hearings:
         count = np.bincount(pair, part.count).astype(np.float64)
         return Hearings(self.traces, cells, part.trace[first], count)
 
-    def _claims(self, powers_mw: Floats) -> Floats:
+    def _claims(self, strengths: Floats) -> Floats:
         """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""
-        strengths = np.maximum(powers_mw / powers_mw[0], 0) ** _LINES.sharpness
         return np.asarray(strengths / strengths.sum(axis=0) @ self.by_trace)
 
-    def played(self, deal: Deal, powers_mw: Floats) -> Deal:
-        """The deal, with what each source wins at these powers."""
-        shares = self._claims(powers_mw)[1:] / (self.by_trace.sum(axis=0) + 1e-9)
+    def played(self, deal: Deal, strengths: Floats) -> Deal:
+        """The deal, with what each source wins at these strengths."""
+        shares = self._claims(strengths)[1:] / (self.by_trace.sum(axis=0) + 1e-9)
         return dataclasses.replace(deal, won=shares[np.arange(len(shares)), deal.groups] * (deal.groups >= 0))
 
-    def deal(self, sources: tuple[Source, ...], powers_mw: Floats) -> Deal:
-        """`powers_mw` (K + 1, E) is the floor's and then each source's. A trace goes to the source that
+    def deal(self, sources: tuple[Source, ...], strengths: Floats) -> Deal:
+        """`strengths` (K + 1, E) are the floor's and then each source's. A trace goes to the source that
         dominates where it is heard. One left over shares a trace, has no line, or is strongest nowhere."""
         count, traces = len(sources), len(self.traces)
-        claims = self._claims(powers_mw)
+        claims = self._claims(strengths)
         floor, claims = claims[0, :-1], claims[1:]
         prices = np.array([[each.price(source) for each in self.traces] for source in sources]).reshape(
             -1, traces

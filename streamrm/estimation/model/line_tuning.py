@@ -35,13 +35,17 @@ class LineTuning:
     surfaces: int = 80  # the most into which it is expanded: enough for 500 km and a minute
     run_dof: float = 8.0  # Student-t: a run may have followed two sources where their lines cross
     regroupings: int = 2  # rounds of joining traces and moving runs
+    many_runs: int = 100  # of fewer, the traces are gathered anew in every window
+    gathering_windows: int = 5  # and of more, at least this often
+    chance_runs: int = 1  # new ones that may fit no trace without there being a new one
     traces: int = 16  # the most that are told apart
 
     # Oscillators.
     # The spreads of stations' offsets that are tried, from compensated crystals to plain ones.
     offsets_ppm: tuple[float, ...] = (0.6, 1.5, 4.0, 10.0, 25.0)
     offset_evidence: float = 4.0  # that a change of spread needs
-    offset_windows: int = 6  # between tries, once the runs are as long
+    offset_windows: int = 6  # they are tried in every window until a run is as long
+    offset_wait: int = 18  # and then after this many
     offset_sigmas: float = 3.0  # beyond which what a run tells of an oscillator is not believed
     drift_ppm_s: float = 5e-4  # the spread of their drifts, as of a compensated crystal that is warming up
     offset_wander_ppm: float = 1e-3  # in a second
@@ -50,6 +54,8 @@ class LineTuning:
     settling_reports: int = 5  # after a run's last line, in which what it tells is still revised
 
     # Origins.
+    reweighed_share: float = 0.15  # by which a trace's lines must grow or shrink for it to be weighed again
+    reweighed_windows: int = 5  # or else after these, which must be within `settling_reports`
     fitted_stations: int = 30  # of a trace, for its origins: more would only cost time
     tail_dof: float = 8.0  # Student-t, of a station's misfit
     carrier_ppm: float = 30.0  # about a trace's mean

@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import lapack
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.kriging import krige
 from streamrm.estimation.kernels.normal_equations import Equations
 from streamrm.estimation.model.beam import BeamSource
+from streamrm.estimation.model.effort import Effort
 from streamrm.estimation.model.hearings import Deal, Hearings, Trace
 from streamrm.estimation.model.readings import Readings, Sites
 from streamrm.estimation.model.source import Source
@@ -39,6 +40,7 @@ class Problem:
     # In a problem of one row, sources that began before this are held still, and no rate is fitted.
     since_s: float = -math.inf
     hearings: Hearings | None = None
+    effort: Effort = field(default_factory=Effort)  # shared by all the problems of a step
 
     def free(self, source: Source) -> Ints:
         """The parameters that are fitted."""
@@ -48,8 +50,15 @@ class Problem:
             return _NONE
         if source.settled:
             return source.SETTLED
-        free = source.free()
-        return free[source.ORDER[free] == 0] if self.since_s > -math.inf else free
+        return source.free(rates=self.since_s == -math.inf)
+
+    @cached_property
+    def caps(self) -> Floats | None:
+        """(M,): minus the most that each station's misfit can be. None in a small network."""
+        reports = np.count_nonzero(self.weight, axis=0)
+        return (
+            None if np.count_nonzero(reports) < TUNING.capped_stations else -reports / 2 - TUNING.station_cap
+        )
 
     def spread(self, source: Source) -> float:
         return math.hypot(source.spread(), self.antenna_spread)
@@ -73,6 +82,7 @@ class Fit(Estimate):
     step: Floats = field(repr=False)  # to the minimum, if the solver stopped short of it
     prior_cost: float  # of the parameters and the common floor, with the Gaussians' normalisation
     deal: Deal | None  # of the traces, if any is heard
+    iteration_price: float  # see `Effort`
 
     @cached_property
     def score(self) -> float:
@@ -80,7 +90,8 @@ class Fit(Estimate):
 
     @cached_property
     def covariance(self) -> Floats:
-        return np.asarray(cho_solve((self.root, True), np.eye(len(self.root)), check_finite=False))
+        inverse = lapack.dtrtri(self.root.T, lower=False)[0]
+        return np.asarray(inverse @ inverse.T)
 
     def posterior(self, index: int) -> tuple[Ints, Floats, Floats]:
         """A source's fitted parameters, their mean and their covariance, with all else marginalised."""
@@ -104,21 +115,23 @@ class Fit(Estimate):
 
 def support(fit: Fit, index: int) -> float:
     """Wald's estimate of the fall in misfit that a source brings, with all others free to make up for it."""
-    return float(np.linalg.inv(fit.posterior(index)[2])[0, 0] / 2)
+    _, solved, failed = lapack.dposv(covariance := fit.posterior(index)[2], np.eye(len(covariance), 1))
+    return 0.0 if failed else float(solved[0, 0] / 2)
 
 
 def misfit(fit: Fit) -> float:
     """Of the readings, the hearings and the stations' priors. Any one station may be faulty, at a price."""
-    loss, reports = fit.equations.loss, np.count_nonzero(fit.problem.weight, axis=0)
-    if np.count_nonzero(reports) < TUNING.capped_stations:
+    loss, caps = fit.equations.loss, fit.problem.caps
+    if caps is None:
         return float(loss.sum())
-    return float(-np.logaddexp(-loss, -reports / 2 - TUNING.station_cap).sum())
+    return float((np.minimum(loss, -caps) - np.log1p(np.exp(-np.abs(loss + caps)))).sum())
 
 
 def complexity(fit: Fit) -> float:
     """The priors, and Occam's factor for all that was fitted."""
     spreads = [fit.problem.spread(fit.sources[index]) for index in fit.free]
-    stations = np.log(np.einsum("jjm->jm", fit.equations.factor)).sum()
+    blocks = fit.equations.blocks
+    stations = -np.log(blocks.diagonal()).sum() if blocks.size else 0.0
     stations += len(fit.problem.tied) * sum(math.log(spread) for spread in spreads if spread)
     return float(fit.prior_cost + np.log(fit.root.diagonal()).sum() + stations)
 
@@ -148,19 +161,19 @@ def coherence(fit: Fit) -> float:
     return float(sum(math.log(len(costs)) - np.logaddexp.reduce(-costs) for costs in each))
 
 
-def _site(source: Source, readings: Readings) -> tuple[Floats | None, float]:
+def _site(source: Source, readings: Readings) -> tuple[list[float] | None, float]:
     """Where a source starts, and the price of being there: anywhere among the stations, and seldom beyond."""
     key, sites = ("site", id(source)), readings.sites
     if key not in readings.cache:
         place_km, price = source.place_km(source.at_s), 0.0
         if place_km is not None:
-            outside = math.sqrt(((sites.ecef_km - place_km) ** 2).sum(axis=1).min()) / sites.spacing_km
+            outside = sites.gap_km(place_km) / sites.spacing_km
             price = min(
                 TUNING.outside_price * max(outside - TUNING.among_stations, 0), TUNING.most_outside_price
             )
             price += math.log1p(sites.area_km2 / (2 * math.pi * TUNING.place_spread_km**2))
-        readings.cache[key] = source, (place_km, price)
-    site: tuple[Floats | None, float] = readings.cache[key][1]
+        readings.cache[key] = source, (None if place_km is None else place_km.tolist(), price)
+    site: tuple[list[float] | None, float] = readings.cache[key][1]
     return site
 
 
@@ -179,8 +192,8 @@ def placement(fit: Fit) -> float:
 def switching(fit: Fit) -> float:
     """Sources seldom start or stop, and tend to do so together."""
     events = [time_s for each in fit.sources for time_s in (each.on_s, each.off_s) if time_s < math.inf]
-    windows = np.array(sorted(set(events))) / fit.problem.window_s
-    inside = np.count_nonzero(np.abs(windows - windows.round()) > 1e-3)
+    windows = [time_s / fit.problem.window_s for time_s in set(events)]
+    inside = sum(abs(window - round(window)) > 1e-3 for window in windows)
     instants = TUNING.switch_price * len(windows) + TUNING.inside_window_price * inside
     survivals = sum(each.on_s < time_s < each.off_s for each in fit.sources for time_s in set(events))
     return float(instants + TUNING.event_price * len(events) + TUNING.survival_price * survivals)

@@ -94,16 +94,17 @@ def tapered_gain(pattern: Pattern, first: Floats, second: Floats, taper: float, 
     an imperfect aperture's scatter does: it peaks at 2.8 half-widths and then falls as their square."""
     table, place = taper_table(pattern), float(np.interp(taper, TAPERS, np.arange(len(TAPERS))))
     below = min(int(place), len(TAPERS) - 2)
-    row = table[below] + (place - below) * (table[below + 1] - table[below])
 
     def profile(offset: Floats) -> Floats:
-        steps = np.minimum(np.abs(offset) * STEPS_PER_HALF_WIDTH, len(row) - 2)
+        steps = np.minimum(np.abs(offset) * STEPS_PER_HALF_WIDTH, table.shape[1] - 2)
         index = steps.astype(np.int64)
+        lower, upper = table[below : below + 2, : index.max(initial=0) + 2]
+        row = lower + (place - below) * (upper - lower)
         return np.asarray(row[index] + (steps - index) * (row[index + 1] - row[index]))
 
     squared = first**2 + second**2
     lobes = profile(np.sqrt(squared)) if pattern.layout is Layout.ROUND else profile(first) * profile(second)
-    return np.asarray(lobes + side_lobes * 27 * squared**2 / (squared + 4) ** 3)
+    return np.asarray(lobes + side_lobes * 27 * (squared / (squared + 4)) ** 2 / (squared + 4))
 
 
 def offsets(layout: Layout, directions: Floats, centre: Floats) -> tuple[Floats, Floats]:

@@ -1,11 +1,14 @@
 """The readings that a fit rests on: a row for each window, or run of alike windows, a column a station."""
 
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from streamrm.arrays import Floats, Ints
@@ -25,6 +28,24 @@ class Sites:
         self.spacing_km = max(float(np.sqrt(share_km2)), 1.0)
         self.area_km2 = self.spacing_km**2 * len(ecef_km)
         self._correlations: dict[float, Floats] = {}
+        self._axes_km, self._squares_km2 = -2 * ecef_km.T.copy(), (ecef_km**2).sum(axis=1)
+
+    def squares_km2(self, place_km: Floats) -> Floats:
+        """Of each station's distance from a place."""
+        return np.asarray(np.maximum(place_km @ self._axes_km + (self._squares_km2 + place_km @ place_km), 0))
+
+    def gap_km(self, place_km: Floats) -> float:
+        """To the nearest station."""
+        return math.sqrt(max((place_km @ self._axes_km + self._squares_km2).min() + place_km @ place_km, 0))
+
+    @cached_property
+    def patches(self) -> csr_array:
+        """(sizes × M, M): sums over the patches about each station, scaled to keep a unit variance."""
+        count, most = self.nearest.shape
+        sizes = np.minimum(TUNING.patch_stations, most)
+        members = np.concatenate([self.nearest[:, :size].ravel() for size in sizes])
+        starts = np.append(0, sizes.repeat(count).cumsum())
+        return csr_array(((sizes**-0.5).repeat(sizes * count), members, starts), (len(starts) - 1, count))
 
     @cached_property
     def earlier(self) -> Ints:
@@ -71,9 +92,25 @@ class Readings:
 
     def rows_of(self, on_s: float, off_s: float) -> slice:
         """The rows that a life touches."""
-        return slice(
-            int(self.edges_s[:, 1].searchsorted(on_s, "right")), int(self.edges_s[:, 0].searchsorted(off_s))
-        )
+        starts_s, ends_s = self._edges_s
+        return slice(bisect_right(ends_s, on_s), bisect_left(starts_s, off_s))
+
+    @cached_property
+    def _edges_s(self) -> list[list[float]]:
+        return list(self.edges_s.T.tolist())
+
+    @cached_property
+    def late_s(self) -> Floats:
+        """(T, M): how long after its row's time each report came."""
+        return np.asarray(self.time_s - self.row_s[:, None])
+
+    @cached_property
+    def _stations_km(self) -> Floats:
+        return np.ascontiguousarray(self.stations_ecef_m.swapaxes(1, 2)) / 1e3
+
+    def positions_km(self, rows: slice) -> Floats:
+        """(rows or 1, 3, M)."""
+        return self._stations_km if len(self._stations_km) == 1 else self._stations_km[rows]
 
     def positions_m(self, rows: slice) -> Floats:
         return self.stations_ecef_m if len(self.stations_ecef_m) == 1 else self.stations_ecef_m[rows]

@@ -77,10 +77,13 @@ def from_rows(fit: Fit, rows: slice, *, errors_known: bool = False, misfit: floa
 
 def from_history(fit: Fit) -> Floats:
     """What all the rows say, with the sources' errors marginalised."""
-    factor, prior = fit.equations.factor, fit.problem.station_prior
-    inverse = np.linalg.inv(np.moveaxis(factor, -1, 0))[:, :, :2]
-    gain, floor = inverse[:, :, 0], inverse[:, :, 1]
-    precision = covariance(np.array([gain**2, gain * floor, floor**2]).sum(axis=2))
+    blocks, prior = fit.equations.blocks, fit.problem.station_prior
+    inverse = np.zeros((blocks.shape[1], 2, blocks.shape[2]))  # the first two columns of each factor's
+    inverse[0, 0] = inverse[1, 1] = 1.0
+    for j in range(len(inverse)):
+        inverse[j] = (inverse[j] - (blocks[j, :j, None] * inverse[:j]).sum(axis=0)) * blocks[j, j]
+    gain, floor = inverse[:, 0], inverse[:, 1]
+    precision = covariance(np.array([gain**2, gain * floor, floor**2]).sum(axis=1))
     pull = (
         times(precision, fit.calibration) + fit.equations.own_occam[:2]
     )  # that slope is not the readings' word

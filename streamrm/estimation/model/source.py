@@ -1,8 +1,8 @@
 """What every kind of source has: a life, parameters with a Gaussian prior, and power at the stations."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cache
 from typing import ClassVar, Self
 
@@ -22,9 +22,17 @@ Triple = tuple[float, float, float]
 Columns = Callable[[Floats, Floats], None]
 
 
+def up(axes_km: Floats) -> Floats:
+    """The cross product of east and north, from `ground_axes_km` of one point."""
+    (a, b, c), (d, e, f) = axes_km[1:].tolist()
+    return np.array([b * f - c * e, c * d - a * f, a * e - b * d])
+
+
 def ground_axes_km(points_km: Floats) -> Floats:
     """(..., 3, 3): the ground under each point as seen from the Earth's centre, and east and north there."""
-    return ground_axes(np.array(points_km).reshape(-1, 3)).reshape(*points_km.shape, 3)
+    out = np.empty((*points_km.shape, 3))
+    ground_axes(np.array(points_km).reshape(-1, 3), out.reshape(-1, 3, 3))
+    return out
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Setting:
     expected: Expectations
     floor: float  # the log of the common floor in mW
     height_km: float | None  # of the satellites in view; None if there are none
+    # Means and precisions that have been worked out under this setting.
+    priors: dict[Hashable, tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
 
 
 class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kind"):
@@ -93,9 +103,17 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         """Of its errors, beside those of the stations' antennas."""
         return 0.0
 
-    def free(self) -> Ints:
-        """The parameters that the readings can tell."""
-        return np.arange(len(self.values))
+    def free(self, *, rates: bool = True) -> Ints:
+        """The parameters that the readings can tell, in their order. One row tells no rates."""
+        return all_but(type(self), (), rates)
+
+    def table(self) -> Floats:
+        """(5, P): each parameter's stride, bounds, column and order."""
+        return _table(type(self))
+
+    def width(self) -> int:
+        """How many columns it has."""
+        return len(_by_column(type(self))[0])
 
     def advanced(self, readings: Readings) -> Self:
         """The same source, in the terms that suit these readings best."""
@@ -121,6 +139,13 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         return _by_column(type(self))
 
     def lit(self, readings: Readings, rows: slice) -> Floats:
+        key = ("lit", self.on_s, self.off_s, self.steps, rows.start, rows.stop)
+        if key not in readings.cache:
+            readings.cache[key] = self._lit(readings, rows)
+        lit: Floats = readings.cache[key]
+        return lit
+
+    def _lit(self, readings: Readings, rows: slice) -> Floats:
         time_s = readings.time_s[rows]
         lit = ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
         if self.steps:
@@ -147,14 +172,30 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
                 out = np.empty((*local.shape, readings.level.shape[1]))
                 self.columns(readings, rows, self.lit(readings, rows))(local, out)
                 power[rows] = out[:, 0]
-            readings.cache[key] = self, power  # keeps the source, so that no other can take its id
-        plain: Floats = readings.cache[key][1]
-        return plain * np.exp(self.errors) if with_errors and self.errors is not None else plain
+            readings.cache[key] = [self, power]  # keeps the source, so that no other can take its id
+        known: list[Floats] = readings.cache[key]
+        if not with_errors or self.errors is None:
+            return known[1]
+        if len(known) == 2:
+            known.append(known[1] * np.exp(self.errors))
+        return known[2]
 
 
 @cache
 def _by_column(kind: type[Source]) -> Floats:
     return np.asarray(np.eye(kind.COLUMN.max() + 1)[kind.COLUMN])
+
+
+@cache
+def _table(kind: type[Source]) -> Floats:
+    bounds = [kind.BOUNDS.get(index, (-math.inf, math.inf)) for index in range(len(kind.COLUMN))]
+    return np.array([kind.STRIDE, *zip(*bounds, strict=True), kind.COLUMN, kind.ORDER])
+
+
+@cache
+def all_but(kind: type[Source], untold: tuple[int, ...], rates: bool) -> Ints:
+    """A kind's parameters, less some, and less its rates unless they are wanted."""
+    return np.array([j for j, order in enumerate(kind.ORDER) if j not in untold and (rates or not order)])
 
 
 def level_prior(over_floor_db: tuple[float, float], floor: float) -> tuple[float, float]:

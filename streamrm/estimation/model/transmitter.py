@@ -55,11 +55,8 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
 
     def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
         axes_km = ground_axes_km(np.array(self.reference_km))
-        away_km = readings.positions_m(rows) / 1e3 - axes_km[0]
-        squares_km2, (east_km, north_km) = (
-            (away_km**2).sum(axis=-1),
-            np.moveaxis(away_km @ axes_km[1:].T, -1, 0),
-        )
+        away_km = readings.positions_km(rows) - axes_km[0, :, None]
+        squares_km2, east_km, north_km = (away_km**2).sum(axis=1), axes_km[1] @ away_km, axes_km[2] @ away_km
         at_reference = ground_fall(np.array(TUNING.reference_km**2), TUNING.core_km)
 
         def fill(values: Floats, out: Floats) -> None:

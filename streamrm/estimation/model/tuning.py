@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from streamrm.estimation.model.line_tuning import LineTuning
+from streamrm.estimation.model.pace_tuning import PaceTuning
 from streamrm.estimation.model.pass_tuning import PassTuning
 
 DB = math.log(10) / 10  # levels are natural logarithms of power: this is one decibel of them
@@ -12,6 +13,7 @@ DB = math.log(10) / 10  # levels are natural logarithms of power: this is one de
 @dataclass(frozen=True)
 class Tuning:
     passes: PassTuning = field(default_factory=PassTuning)  # for wide beams
+    pace: PaceTuning = field(default_factory=PaceTuning)
 
     # The history.
     rows: int = 12  # each costs time; more add little, since alike windows are merged
@@ -44,6 +46,7 @@ class Tuning:
     table_spread_db: float = 0.1  # of a gain or floor that the station table gives
     guess_weight: float = 3.0  # readings' worth of trust in the last estimate of the noise
     first_rounds: int = 3  # of search and learning in a feed's first window
+    prior_change: float = 0.05  # of the noise or a spread, for the same window to be fitted again under it
     clip_sigmas: float = 3.5  # outliers count as this far out when a spread is learned
     outlier_dof: float = 6.0  # Student-t, for how far a station's calibration lies from the others'
     astray_spread_db: float = 10.0  # the prior of a station that is known to be hot or deaf
@@ -125,7 +128,7 @@ class Tuning:
     stray_share: float = 0.3  # of unlisted satellites, that fly in any other direction
     origin_steps: int = 8  # of Gauss-Newton, for each origin
     origin_stride: float = 1.2  # standard deviations
-    origin_lag: float = 15.0  # an origin further behind the best is not fitted to the end
+    origin_lag: float = 10.0  # an origin further behind the best is not fitted to the end
     same_origin_km: float = 60.0  # nearer than both of these, two origins bend a footprint alike
     same_origin_km_s: float = 0.7
     same_veer_rad_s: float = 4e-4  # and nearer than this, a swept centre curves alike
@@ -133,8 +136,8 @@ class Tuning:
     prior_steadying: float = 0.25  # of the likelihood's precision, in matching a prior's mean
     slowest_sweep_km_s: float = 4.0  # over the ground, of a beam that is fixed to a low satellite
     ruled_out_sigmas: float = 6.0  # of its velocity, for a kind of motion not to be weighed
-    young_windows: int = 7  # in which a beam is reviewed every time
-    review_windows: tuple[int, int] = (2, 4)  # between later reviews, if it is in doubt and if it is settled
+    review_shares: tuple[float, float] = (0.3, 0.7)  # of its age, between reviews: in doubt, and settled
+    review_windows: tuple[int, int] = (4, 8)  # and the most
     settled_probability: float = 0.99  # of its name, or of its being unlisted
     probe_temperature: float = 3.0  # divides the evidence of a probe, whose profile is wrong
     temperature: float = 1.3  # divides the evidence for a name, which takes the other sources for granted
@@ -155,8 +158,6 @@ class Tuning:
     error_inflation: float = 2.0  # of a beam's covariance, for what its model leaves out
     # Most antennas are round, and none has the paper's pattern.
     pattern_prices: tuple[tuple[str, float], ...] = (("array", 5.0), ("s1528", 10.0), ("sinc2", 15.0))
-
-    pattern_evidence: float = 3.0  # against another pattern, for each window that it is then left alone
 
     # What a feed learns of its beams: the share that have each trait, on this grid.
     shares: tuple[float, ...] = (0.005, 0.05, 0.2, 0.5, 0.8, 0.95, 0.995)
@@ -213,6 +214,7 @@ class Tuning:
     seed_sigmas: float = 2.8  # a patch this high is worth a fit
     surprise_sigmas: float = 4.2  # and one this far out, a search
     shock_sigmas: float = 6.3  # in the newest row, for the search to start there whatever older rows show
+    surprise_wait: int = 4  # the most windows between searches for a lesser surprise that stays
     seeds: int = 2  # places tried for each new source
     probe_gain: float = 4.0  # the least fall in misfit for a probe to be fitted with the rest
     searches: int = 3  # the most in one window, while each changes something and a surprise remains
@@ -221,10 +223,17 @@ class Tuning:
     covered_overlap: float = 0.2  # with a free source, for one that is held still to be tried as ended
     reports_for_a_source: int = 5  # a window with fewer cannot bear one more
     twin_overlap: float = 0.7  # two sources this alike may be sharing one
-    regrown_pairs: int = 3  # and merged ones, at most, for each state of a search
+    merged_pairs: int = 3  # at most, for each state of a search
+    regrown_pairs: int = 1  # and regrown ones, which cost five times as much
+    hoped_sources: float = 6.0  # a regrowth goes on while this many more like the last would make it the best
+    outshining: float = 1.5  # of the earlier new beams' peaks, for a later one to be tried without them
+    probe_lag: float = 10.0  # by which a probed transmitter may trail, and still be fitted with the rest
+    absent_evidence: float = 150.0  # from readings under an ended source, for it not to be tried again
     search_fits: int = 60  # the most that one search may make
     naming_allowance: float = 10.0  # about the most that a name takes off a nameless beam's price
     longest_wait: int = 16  # windows between tries of a move that keeps being refused
+    refusal_evidence: float = 2.0  # against a proposal, for each window that it is then left alone
+    refused_wait: int = 30  # and the most of those
     odd_evidence: float = 0.5  # for a trait that is rare in its feed, for a beam to be tried as two
     cover_share: float = 0.7  # of a source's power, from which a later one may hide it
     retime_gain: float = 1.5  # the least that a new start or end must promise
@@ -235,6 +244,7 @@ class Tuning:
     split_radius: float = 0.75  # of its radius
     split_wait: int = 6  # the longest: a hidden beam shows more with every window
     plain_probability: float = 0.8  # of every name, for another pattern to be tried from the present beams
+    pattern_lag: float = 6.0  # of the present beams under another pattern, beyond which it gets no search
     pattern_wait: int = 120  # the longest, while the beams are plainly named
     odd_pattern_wait: int = 24  # and while they are not
     ring_places: int = 6  # about a beam, that are screened for a hidden one

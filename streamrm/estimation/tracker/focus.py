@@ -13,12 +13,8 @@ from streamrm.estimation.tracker.history import trust
 
 
 def patch_sigmas(sites: Sites, sigmas: Floats) -> Floats:
-    """(..., sizes, M): the stations' standardised residuals, summed over the patches about each."""
-    sums = sigmas.clip(-TUNING.patch_clip_sigmas, TUNING.patch_clip_sigmas)[..., sites.nearest].cumsum(
-        axis=-1
-    )
-    sizes = np.minimum(TUNING.patch_stations, sites.nearest.shape[1])
-    return np.asarray(np.swapaxes(sums[..., sizes - 1] / np.sqrt(sizes), -1, -2))
+    """(sizes × M, ...): the stations' standardised residuals (M, ...), summed over the patches about each."""
+    return np.asarray(sites.patches @ sigmas.clip(-TUNING.patch_clip_sigmas, TUNING.patch_clip_sigmas))
 
 
 def surprise(fit: Fit) -> Floats:
@@ -26,7 +22,7 @@ def surprise(fit: Fit) -> Floats:
     weight, residual = fit.problem.weight[::-1], fit.equations.residual[::-1]
     limit = TUNING.patch_clip_sigmas * np.sqrt(weight)
     sigmas = (weight * residual).clip(-limit, limit).cumsum(axis=0) / np.sqrt(weight.cumsum(axis=0) + 1e-9)
-    return np.asarray(np.abs(patch_sigmas(fit.problem.readings.sites, sigmas)).max(axis=(1, 2))[::-1])
+    return np.asarray(np.abs(patch_sigmas(fit.problem.readings.sites, sigmas.T)).max(axis=0)[::-1])
 
 
 def ripple(sites: Sites, sigmas: Floats, shares: Floats) -> Floats:

@@ -47,8 +47,8 @@ def silent(health: Health) -> Bools:
 
 def stuck(health: Health) -> Bools:
     """A run counts against how often the typical station repeats itself."""
-    rates = health["repeat_rate"][health["reports"] > 0]
-    chance = max(np.quantile(rates, 0.75) if len(rates) else 1.0, TUNING.least_repeat_rate)
+    rates = np.sort(health["repeat_rate"][health["reports"] > 0])
+    chance = max(rates[3 * (len(rates) - 1) // 4] if len(rates) else 1.0, TUNING.least_repeat_rate)
     return np.asarray(-health["repeats"] * np.log(min(chance, 1.0)) > TUNING.stuck_odds)
 
 
@@ -82,7 +82,7 @@ def jumps(health: Health, residual: Floats, heard: Bools, noise: float, nearest:
     goes_on = far & (residual * health["run_sum"] > 0)
     health["run"] = np.where(heard, goes_on * health["run"] + far, health["run"])
     health["run_sum"] = np.where(heard, goes_on * health["run_sum"] + far * residual, health["run_sum"])
-    alone = np.median(health["run"][nearest[:, _NEIGHBOURS]], axis=1) < TUNING.jump_reports / 2
+    alone = (health["run"][nearest[:, _NEIGHBOURS]] < TUNING.jump_reports / 2).mean(axis=1) > 0.5
     jumped = alone & (health["run"] >= TUNING.jump_reports)
     offset = np.where(jumped, health["run_sum"] / np.maximum(health["run"], 1), 0.0)
     for name in ("bursts", "run", "run_sum"):

@@ -7,12 +7,11 @@ makes up the difference in evidence (as in expectation propagation). Its other t
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from streamrm.arrays import Bools, Floats
+from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.kernels import origins as kernel
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast, trait_share, typical_scale
@@ -20,8 +19,9 @@ from streamrm.estimation.model.habits import Signs
 from streamrm.estimation.model.hearings import Orbits
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.patterns import Layout
-from streamrm.estimation.model.source import Setting, Source, ground_axes_km
+from streamrm.estimation.model.source import Setting, Source, ground_axes_km, up
 from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.tracker.gaussians import Likelihood, diagonal, moments
 from streamrm.estimation.tracker.origins import (
     UNLISTED,
     Heard,
@@ -43,63 +43,36 @@ _WILD_SCALE = 10.0  # a fit from a singular origin has run away
 _OF_FORM = ("unlisted", "elliptical", "tapered", "drifting")
 _RIVALS, _LEAST_RIVAL = 5, 0.005
 _MOST_LOG_ODDS = 30.0
-_LEAST_INFORMATION = 1e-9
+_FORM = np.arange(parameter.FORM.start, parameter.FORM.stop)
+# The plain traits side by side, each filled up to two parameters with one that is never fitted.
+_NO_PARAMETER = len(BeamSource.COLUMN)
+_PLAIN = np.array(
+    [[*range(part.start, part.stop), _NO_PARAMETER][:2] for part, _ in parameter.PLAIN_TRAITS.values()]
+)
+_PLAIN_MEANS, _PLAIN_SPREADS = np.array(
+    [
+        np.dstack([options, np.tile([[0.0], [1.0]], (2, 1, 1))])[..., :2]
+        for _, options in parameter.PLAIN_TRAITS.values()
+    ]
+).transpose(2, 1, 0, 3)  # each (without and with, traits, 2)
 
 
-class Likelihood(NamedTuple):
-    """exp(pull · x - xᵀ information x / 2)"""
-
-    information: Floats
-    pull: Floats
-
-    def update(self, mean: Floats, covariance: Floats) -> tuple[float, Floats, Floats]:
-        """Minus the log evidence under a Gaussian prior, and the posterior's mean and covariance."""
-        widened = np.eye(len(mean)) + covariance @ self.information
-        gradient, after = self.pull - self.information @ mean, np.linalg.solve(widened, covariance)
-        cost = (
-            np.linalg.slogdet(widened)[1] - mean @ (self.pull + gradient) - gradient @ after @ gradient
-        ) / 2
-        return float(cost), mean + after @ gradient, np.asarray(after, np.float64)
+def _likelihood(fit: Fit, index: int, part: Ints, heat: float) -> Likelihood:
+    """Of some of a source's parameters, with all else marginalised. It is flat in any that was not fitted."""
+    source, (free, mean, covariance) = fit.sources[index], fit.posterior(index)
+    means, matrices = np.zeros((2, _NO_PARAMETER + 1)), np.array([np.eye(_NO_PARAMETER + 1)] * 2)
+    means[:, free], fitted = (source.mean[free], mean), (free[:, None], free)
+    matrices[0][fitted], matrices[1][fitted] = source.precision[fitted], covariance
+    chosen = part[..., :, None], part[..., None, :]
+    return Likelihood.between(
+        (means[0][part], matrices[0][chosen]), (means[1][part], matrices[1][chosen]), heat
+    )
 
 
-def _likelihood(
-    beam: BeamSource, posterior: tuple[np.ndarray, Floats, Floats], part: slice, heat: float
-) -> Likelihood:
-    free, mean, covariance = posterior
-    rows = np.flatnonzero((free >= part.start) & (free < part.stop))
-    chosen, size = free[rows], part.stop - part.start
-    precision, prior = np.linalg.inv(covariance[rows][:, rows]), beam.precision[chosen][:, chosen]
-    # Rounding can leave a little negative information where the readings say nothing.
-    scales, pull = np.sqrt(precision.diagonal()), precision @ mean[rows] - prior @ beam.mean[chosen]
-    values, axes = np.linalg.eigh((precision - prior) / np.outer(scales, scales))
-    told, root = values > _LEAST_INFORMATION, np.zeros((size, len(rows)))
-    root[chosen - part.start] = scales[:, None] * axes * told
-    return Likelihood((root * values) @ root.T / heat, root @ (axes.T @ (pull / scales)) / heat)
-
-
-def _matched(
-    likelihood: Likelihood, cost: float, mean: Floats, covariance: Floats, widest: Floats
-) -> tuple[Floats, Floats, float]:
-    """The Gaussian prior, no wider than `widest`, that gives about this posterior; and the price that brings
-    its evidence to `cost`."""
-    scales = np.outer(widest, widest)
-    values, axes = np.linalg.eigh(np.linalg.inv(covariance / scales) - likelihood.information * scales)
-    precision = (axes * np.maximum(values, 1.0)) @ axes.T / scales
-    # Where the readings decide, an exact match would need a far-off mean, and that would not survive a refit.
-    steadied = precision + TUNING.prior_steadying * likelihood.information
-    mean = mean + np.linalg.solve(steadied, likelihood.information @ mean - likelihood.pull)
-    return mean, precision, cost - likelihood.update(mean, np.linalg.inv(precision))[0]
-
-
-def _moments(weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    mean = weights @ means
-    return mean, np.tensordot(weights, covariances, 1) + (weights * (means - mean).T) @ (means - mean)
-
-
-def _log_odds(cost: Floats, having: Bools, share: float) -> float:
-    """The log likelihood ratio for a trait, from costs that include its prior."""
-    with_it, without = (np.logaddexp.reduce(-cost[rows], initial=-np.inf) for rows in (having, ~having))
-    return float(np.clip(with_it - without - math.log(share / (1 - share)), -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+def _log_odds(weights: Floats, having: Bools, share: float) -> float:
+    """The log likelihood ratio for a trait, from weights that include its prior."""
+    with_it, without = (math.log(weights[rows].sum() + 1e-300) for rows in (having, ~having))
+    return min(max(float(with_it - without) - math.log(share / (1 - share)), -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
 
 
 def _motions(beam: BeamSource, form: Likelihood) -> list[int]:
@@ -148,12 +121,10 @@ class _Weighed:
     origins: Origins
     verdicts: kernel.Verdicts
     cost: Floats  # with every prior
+    all_cost: float  # of the mixture
+    weights: Floats
     widths_deg: Floats
     traits: dict[str, float]
-
-    @property
-    def weights(self) -> Floats:
-        return np.asarray(np.exp(-self.cost - np.logaddexp.reduce(-self.cost)))
 
 
 def _verdicts(
@@ -177,7 +148,7 @@ def from_likely_origins(
     on the other side of it, whose footprint is nearly the same but whose side lobes are not."""
     readings, probed = fit.problem.readings, fit.sources[index]
     assert isinstance(probed, BeamSource)
-    form = _likelihood(probed, fit.posterior(index), parameter.FORM, TUNING.probe_temperature)
+    form = _likelihood(fit, index, _FORM, TUNING.probe_temperature)
     beam, (scale, half_range) = probed.at(probed.at_s), typical_scale(setting, probed.layout)
     states, mask_deg = states_at(satellites, beam.at_s), setting.config.min_elevation_deg
     orbits = orbits or _orbits(fit, index)
@@ -187,6 +158,7 @@ def from_likely_origins(
         _verdicts(beam, form, beam.at_s + np.array([-0.5, 0.5]), origins, origins.price, scale).cost
         + origins.price
     )
+    fit.problem.effort.spent += TUNING.pace.recast
     across_km = (origins.state[:, :3] - beam.aim.centre_km) @ ground_axes_km(np.array(beam.aim.centre_km))[
         1:
     ].T
@@ -246,8 +218,13 @@ def _weigh(
     )
     half = np.exp(-scale - scales)
     widths_deg = 2 * np.degrees(half if beam.layout is Layout.ANGLES else np.arcsin(np.minimum(half, 1)))
-    traits = {trait: _log_odds(cost, rows, shares[trait]) for trait, rows in having.items()}
-    return _Weighed(origins, verdicts, cost, widths_deg.clip(*setting.config.width_deg), traits)
+    weights = np.exp(cost.min() - cost)
+    total = weights.sum()
+    traits = {trait: _log_odds(weights, rows, shares[trait]) for trait, rows in having.items()}
+    all_cost = float(cost.min() - math.log(total))
+    return _Weighed(
+        origins, verdicts, cost, all_cost, weights / total, widths_deg.clip(*setting.config.width_deg), traits
+    )
 
 
 def _name(weighed: _Weighed, satellites: list[Satellite]) -> Name:
@@ -281,7 +258,7 @@ def _better_aim(beam: BeamSource, weighed: _Weighed, middle_s: float) -> Aim | N
 
     best = states[weights.argmax()]
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
-    veer_rad_s = float(best[6:] @ np.cross(axes_km[1], axes_km[2]))
+    veer_rad_s = float(best[6:] @ up(axes_km))
     settled = near(coast(np.array(beam.aim.origin), middle_s - beam.at_s)) * TUNING.origin_inertia > near(
         best
     )
@@ -290,6 +267,22 @@ def _better_aim(beam: BeamSource, weighed: _Weighed, middle_s: float) -> Aim | N
     return replace(
         beam.aim, origin=tuple(coast(best[:6], beam.at_s - middle_s).tolist()), veer_rad_s=veer_rad_s
     )
+
+
+def _plain_traits(
+    fit: Fit, index: int, heat: float, setting: Setting
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each of `PLAIN_TRAITS`: its log odds, and the mean, precision and price of its matched prior."""
+    beam, likelihood = fit.sources[index], _likelihood(fit, index, _PLAIN, heat)
+    assert isinstance(beam, BeamSource)
+    shares = setting.expected.shares(beam.signs)
+    having = np.array([trait_share(trait, shares, setting) for trait in parameter.PLAIN_TRAITS])
+    costs, means, covariances = likelihood.update(_PLAIN_MEANS, diagonal(_PLAIN_SPREADS**2))
+    odds = (costs[0] - costs[1]).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+    with np.errstate(divide="ignore"):
+        costs -= np.log([1 - having, having])
+    cost, widest = -np.logaddexp(*-costs), np.hypot(_PLAIN_SPREADS[1], _PLAIN_MEANS[1] / 2)
+    return odds, *likelihood.matched(cost, *moments(np.exp(cost - costs), means, covariances), widest)
 
 
 def review(
@@ -301,8 +294,8 @@ def review(
     assert isinstance(beam, BeamSource)
     if beam.name and all(each.norad_id != beam.name.satellite.norad_id for each in satellites):
         satellites = [*satellites, beam.name.satellite]
-    posterior, heat, instants_s = fit.posterior(index), _heat(fit, index), beam.instants_s(readings)
-    form = _likelihood(beam, posterior, parameter.FORM, heat)
+    heat, instants_s = _heat(fit, index), beam.instants_s(readings)
+    form = _likelihood(fit, index, _FORM, heat)
     motions = _motions(beam, form)
     slack = _SLACK.copy()
     slack[-2:] += TUNING.slack_sweep_km_s * (len(motions) > 1)
@@ -310,38 +303,33 @@ def review(
     kept = np.eye(len(slack)) - slack_covariance @ form.information  # of an origin's form, in the posterior
     eased = Likelihood(form.information @ kept, kept.T @ form.pull)
     weighed = _weigh(beam, eased, motions, instants_s, satellites, setting, _orbits(fit, index))
+    fit.problem.effort.review(len(weighed.cost))
     beam = replace(beam, name=(name := _name(weighed, satellites)))
     if may_move and (aim := _better_aim(beam, weighed, float(instants_s.mean()))):
         return beam.recast(readings, aim, beam.pattern).loosened(setting)
 
     likely = weighed.weights > 1e-6
     roots, weights = weighed.verdicts.root[likely], weighed.weights[likely]
-    centre, spread = _moments(
+    centre, spread = moments(
         weights / weights.sum(), weighed.verdicts.form[likely], roots @ roots.swapaxes(1, 2)
     )
     if not name.swept:  # halfway between held and swept is a speed that no beam has
         centre[-2:] = -np.array(beam.aim.velocity_km_s)
-    cost = slack_cost - float(np.logaddexp.reduce(-weighed.cost))
+    cost = slack_cost + weighed.all_cost
     after = kept @ centre + slack_mean, kept @ spread @ kept.T + slack_covariance
-    mean, precision, traits = beam.mean.copy(), beam.precision.copy(), dict(weighed.traits)
-    mean[parameter.FORM], precision[parameter.FORM, parameter.FORM], price = _matched(
-        form, cost, *after, parameter.NAMELESS
+    mean, precision = np.append(beam.mean, 0.0), np.pad(beam.precision, (0, 1))
+    mean[parameter.FORM], precision[parameter.FORM, parameter.FORM], price = form.matched(
+        cost, *after, parameter.NAMELESS
     )
-    shares = setting.expected.shares(beam.signs)
-    for trait, (part, options) in parameter.PLAIN_TRAITS.items():
-        likelihood, share = _likelihood(beam, posterior, part, heat), trait_share(trait, shares, setting)
-        costs, means, covariances = map(
-            np.array, zip(*(likelihood.update(m, np.diag(s**2)) for m, s in options), strict=True)
-        )
-        traits[trait] = float(np.clip(costs[0] - costs[1], -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
-        with np.errstate(divide="ignore"):
-            costs -= np.log([1 - share, share])
-        cost = -float(np.logaddexp.reduce(-costs))
-        widest = np.hypot(options[1, 1], options[1, 0] / 2)
-        mean[part], precision[part, part], more = _matched(
-            likelihood, cost, *_moments(np.exp(cost - costs), means, covariances), widest
-        )
-        price += more
+    odds, mean[_PLAIN], precision[_PLAIN[:, :, None], _PLAIN[:, None]], prices = _plain_traits(
+        fit, index, heat, setting
+    )
+    traits = weighed.traits | dict(zip(parameter.PLAIN_TRAITS, odds.tolist(), strict=True))
     heard = _orbits(fit, index) and name.probability > TUNING.plain_probability
     signs = Signs(traits, _antenna_signs(fit, index), name.width_deg if heard else None)
-    return replace(beam, mean=mean, precision=precision, price=price, signs=signs, reviewed=True)
+    prior = {
+        "mean": mean[:-1].copy(),
+        "precision": precision[:-1, :-1].copy(),
+        "price": float(price + prices.sum()),
+    }
+    return replace(beam, **prior, signs=signs, reviewed=True)

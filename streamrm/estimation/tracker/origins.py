@@ -11,9 +11,9 @@ from streamrm.estimation.kernels import origins as kernel
 from streamrm.estimation.kernels.orbit_fits import EARTH_GM_KM3_S2
 from streamrm.estimation.model.beam import BeamSource, Satellite, coast
 from streamrm.estimation.model.hearings import Orbits
-from streamrm.estimation.model.source import ground_axes_km
+from streamrm.estimation.model.source import ground_axes_km, up
 from streamrm.estimation.model.tuning import TUNING
-from streamrm.sky.geometry import unit
+from streamrm.sky.geometry import length, unit
 from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S
 
@@ -23,6 +23,7 @@ _DISC = np.array([0j, *(0.43 * 1j ** (np.arange(6) / 1.5)), *(0.83 * 1j ** (np.a
 _DISC_SPREAD = 0.2
 _HEADINGS = 1j ** (np.arange(4) + 0.5)
 _HEADING_SPREAD_RAD = 0.75
+_PLACES, _FORWARD = (np.c_[each.real.ravel(), each.imag.ravel()] for each in np.meshgrid(_DISC, _HEADINGS))
 
 
 def in_view(sky: SkyView, rows: Ints) -> list[Satellite]:
@@ -42,8 +43,10 @@ def states_at(satellites: list[Satellite], time_s: float) -> Floats:
     )
 
 
-def heights_km(states: Floats) -> Floats:
-    return np.asarray(np.linalg.norm(states[:, :3] - ground_axes_km(states[:, :3])[:, 0], axis=1))
+def typical_height_km(states: Floats) -> float:
+    """Their median height."""
+    heights_km = np.sort(length(states[:, :3] - ground_axes_km(states[:, :3])[:, 0]))
+    return float(heights_km[len(states) // 2])
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ class Heard:
 def _listed(states: Floats, axes_km: Floats, half_s: float, mask_deg: float) -> tuple[Ints, Floats]:
     """The satellites that stay above the mask, nearly, and the price of each."""
     rays_km = coast(states, np.array([[-half_s], [half_s]]))[..., :3] - axes_km[0]
-    sine = rays_km @ np.cross(axes_km[1], axes_km[2]) / np.linalg.norm(rays_km, axis=-1)
+    sine = rays_km @ up(axes_km) / np.linalg.norm(rays_km, axis=-1)
     below_deg = np.maximum(mask_deg - np.degrees(np.arcsin(sine.min(axis=0))), 0)
     rows = np.flatnonzero(below_deg <= max(TUNING.most_below_mask_deg, below_deg.min()))
     price = TUNING.below_mask_price_deg * below_deg[rows]
@@ -95,15 +98,13 @@ def lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats,
     ground_km, mask_rad = float(np.linalg.norm(axes_km[0])), math.radians(mask_deg)
     radius_km = ground_km + height_km
     reach_km = radius_km * (math.acos(ground_km * math.cos(mask_rad) / radius_km) - mask_rad)
-    place, heading = (each.ravel() for each in np.meshgrid(_DISC * reach_km, _HEADINGS))
-    up = axes_km[0] * (radius_km / ground_km) + np.c_[place.real, place.imag] @ axes_km[1:]
-    up /= np.linalg.norm(up, axis=1, keepdims=True)
-    forward = np.c_[heading.real, heading.imag] @ axes_km[1:]
-    forward -= up * (forward * up).sum(axis=1, keepdims=True)
-    forward *= math.sqrt(EARTH_GM_KM3_S2 / radius_km) / np.linalg.norm(forward, axis=1, keepdims=True)
+    above = axes_km[0] * (radius_km / ground_km) + (reach_km * _PLACES) @ axes_km[1:]
+    above, forward = unit(above), _FORWARD @ axes_km[1:]
+    forward = unit(forward - above * (forward * above).sum(axis=1, keepdims=True))
+    forward *= math.sqrt(EARTH_GM_KM3_S2 / radius_km)
     across_km = _DISC_SPREAD * reach_km
     spread = np.array([across_km, across_km, TUNING.unlisted_height_share * height_km, _HEADING_SPREAD_RAD])
-    return np.hstack([radius_km * up, forward]), spread
+    return np.hstack([radius_km * above, forward]), spread
 
 
 def company(found: Floats, listed: Floats) -> Floats:
@@ -149,15 +150,14 @@ def possible(
         likely = price <= max(min(price.min(), free_price.min()) + TUNING.lines.origin_lag, price.min())
         rows, price, orbit_spread = rows[likely], price[likely], heard.spreads
     else:
-        free, orbit_spread = lattice(axes_km, float(np.median(heights_km(states[rows]))), mask_deg)
+        free, orbit_spread = lattice(axes_km, typical_height_km(states[rows]), mask_deg)
         free_price, orbit_spread = (
             np.full(len(free), math.log(len(free))),
             np.tile(orbit_spread, (len(free), 1)),
         )
     satellite, price = np.append(rows, np.full(len(free), UNLISTED)), np.append(price, free_price)
-    orbit, elliptical, motion = (
-        each.ravel() for each in np.meshgrid(np.arange(len(satellite)), [0, 1], motions, indexing="ij")
-    )
+    orbit, elliptical, motion = np.indices((len(satellite), 2, len(motions))).reshape(3, -1)
+    motion = np.array(motions)[motion]
     spread = np.zeros((len(orbit), kernel.UNKNOWNS))
     spread[:, kernel.SCALE] = scale_spread
     shape = [

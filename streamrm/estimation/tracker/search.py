@@ -1,5 +1,6 @@
 """Finds the sources of one focused row: a greedy start, and then whichever exchanges lower the objective."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -20,9 +21,10 @@ from streamrm.estimation.tracker.diagnosis import Diagnosis
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.naming import from_likely_origins
 from streamrm.estimation.tracker.seeds import around, bridge, halves, outline, patches
+from streamrm.estimation.tracker.state import Unfinished
 
 PLACED = [kind for kind in KINDS if kind is not DiffuseSource]
-Exchange = tuple[tuple[object, ...], Callable[[], Fit]]  # a name, so that it is tried once, and the trial
+Exchange = tuple[str, Callable[[], Fit]]  # a name, so that it is tried once, and the trial
 
 
 def _loss(residual: Floats, weight: Floats) -> float:
@@ -41,23 +43,31 @@ class Search:
         reports = int(np.count_nonzero(problem.weight))
         self._most = min(setting.config.max_beams, max((reports - 2) // TUNING.reports_for_a_source, 1))
         self._fits = self._first_key = 0
+        self.unfinished: Unfinished | None = None
 
-    def run(self, start: Estimate) -> Fit:
+    def run(self, start: Estimate, earlier: Unfinished | None = None) -> Fit:
+        """`earlier` is where the same search stood when an earlier window ran out."""
         free = [len(self._problem.free(source)) > 0 for source in start.sources]
         sources = [
             each.loosened(self._setting) if loose else each
             for each, loose in zip(start.sources, free, strict=True)
         ]
         self._first_key = max((each.key for each in sources), default=0) + 1
+        if earlier:
+            self._first_key, self._fits = earlier.first_key, earlier.fits
         best = self._without_the_absent(self._solve(start, sources))
         if any(isinstance(each, DiffuseSource) and each.off_s == self._switch_s for each in best.sources):
             best = min(best, self._added(best, DiffuseSource), key=_score)
-        best, tried = self._grown(best), set()
+        best, tried = self._grown(best), list(earlier.tried if earlier else ())
         while self._fits < TUNING.search_fits:
-            name, trial = next(((n, t) for n, t in self._exchanges(best) if n not in tried), (None, None))
+            name, trial = next(((n, t) for n, t in self._exchanges(best) if n not in tried), ("", None))
             if trial is None:
                 break
-            tried.add(name)
+            if self._problem.effort.exhausted(TUNING.pace.search_share):
+                stood = self._first_key, self._fits, tuple(tried)
+                self.unfinished = Unfinished(self._problem.since_s, self._switch_s, *stood)
+                break
+            tried.append(name)
             if (fit := trial()).score < best.score - TUNING.least_gain:
                 best = self._grown(fit)
         return self._or_diffuse(best)
@@ -66,7 +76,7 @@ class Search:
         """Power that no few sources can explain uses up the search, or passes for a shadowed transmitter."""
         free = [fit.sources[k] for k in fit.free if fit.sources[k].off_s == math.inf]
         shadowed = any(each.FIELDS and not isinstance(each, DiffuseSource) for each in free)
-        if not free or not (shadowed or self._fits >= TUNING.search_fits):
+        if not free or not (shadowed or self.unfinished or self._fits >= TUNING.search_fits):
             return fit
         return min(fit, self._regrown(fit, free, DiffuseSource), key=_score)
 
@@ -102,6 +112,12 @@ class Search:
             gone.append(worst)
         return self._solve(fit, self._less(fit, gone)) if gone else fit
 
+    def _is_absent(self, fit: Fit, source: Source) -> bool:
+        """Whether the readings are far under what this source alone would give."""
+        equations, power = fit.equations, np.maximum(source.power(self._problem.readings)[0], 1e-300)
+        under = np.minimum(equations.residual[0] + np.log(equations.total[0] / power), 0)
+        return _loss(under, self._problem.weight[0]) > TUNING.absent_evidence
+
     def _seeded(self, kind: type[Source], patch: Patch) -> Source | None:
         source = kind.seeded(patch, self._setting)
         return source and replace(self._keyed(source), on_s=self._switch_s)
@@ -115,6 +131,8 @@ class Search:
         probed = min((self._solve(fit, [*fit.sources, seed], probe=index) for seed in seeds), key=_score)
         if fit.equations.loss.sum() - probed.equations.loss.sum() < TUNING.probe_gain:
             return fit
+        if kind.FIELDS and probed.score > to_beat + TUNING.probe_lag:  # its probe lacks no parameter
+            return probed
         options = [probed.sources[index]]
         if kind is BeamSource:  # side lobes fall into place only from nearly the right origin
             options = [*from_likely_origins(probed, index, self._satellites, self._setting)]
@@ -124,27 +142,46 @@ class Search:
         return self._solve(probed, trials[0], to_beat)
 
     def _added(self, fit: Fit, kind: type[Source], to_beat: float = math.inf, *, shaken: bool = False) -> Fit:
-        found = [patch for patch, _ in patches(fit, np.zeros(len(self._problem.tied), bool))[:1]]
+        found = [patch for patch, _ in patches(fit, np.zeros(len(self._problem.tied), bool), 1)]
         if found and shaken:
             found += around(found[0], self._problem.readings.sites.spacing_km)
         return self._with(fit, kind, found, to_beat)
 
-    def _grown(self, fit: Fit) -> Fit:
-        """Adds sources while they pay. Diffuse power would always pay at first, so it is only exchanged."""
-        barred = np.zeros(len(self._problem.tied), bool)
-        while True:
+    def _grown(self, fit: Fit, to_beat: float = math.inf) -> Fit:
+        """Adds sources while they pay, and while at that rate they could reach `to_beat`. Diffuse power would
+        always pay at first, so it is only exchanged."""
+        barred, gain = np.zeros(len(self._problem.tied), bool), math.inf
+        while fit.score - TUNING.hoped_sources * gain < to_beat and not self._problem.effort.exhausted(
+            TUNING.pace.growth_share
+        ):
             trials = (
                 (self._with(fit, kind, [patch], fit.score), near)
-                for patch, near in patches(fit, barred)
+                for rank, (patch, near) in enumerate(patches(fit, barred, TUNING.seeds))
                 for kind in PLACED
+                if kind is BeamSource or not rank
             )
             for trial, near in trials:
                 if trial.score < fit.score - TUNING.least_gain:
-                    fit, barred = trial, barred & ~near
+                    trial = self._or_newest_alone(trial)
+                    fit, gain, barred = trial, fit.score - trial.score, barred & ~near
                     break
                 barred |= near
             else:
-                return fit
+                break
+        return fit
+
+    def _or_newest_alone(self, fit: Fit) -> Fit:
+        """The strongest patch is seeded first. If a later beam outshines the earlier ones, they may have
+        landed on its side lobes, and it must find its origin without them."""
+        readings, newest = self._problem.readings, fit.sources[-1]
+        new = [each for each in self._on(fit) if each.key >= self._first_key]
+        if not isinstance(newest, BeamSource) or len(new) < 2:
+            return fit
+        *others_mw, own_mw = (each.power(readings).max() for each in new)
+        if own_mw < TUNING.outshining * max(others_mw):
+            return fit
+        patch = dataclasses.replace(outline(newest, readings), length_km=None)
+        return min(fit, self._merged(fit, new, patch), key=_score)
 
     def _bare(self, fit: Fit, gone: list[Source]) -> Fit:
         return solve(
@@ -160,7 +197,7 @@ class Search:
         again = self._added(self._bare(fit, gone), kind, shaken=kind is BeamSource)
         if kind is not BeamSource and again.score > fit.score + TUNING.naming_allowance * len(gone):
             return again
-        return again if kind is DiffuseSource else self._grown(again)
+        return again if kind is DiffuseSource else self._grown(again, fit.score)
 
     def _merged(self, fit: Fit, gone: list[Source], patch: Patch) -> Fit:
         return self._with(self._bare(fit, gone), BeamSource, [patch], fit.score)
@@ -189,48 +226,49 @@ class Search:
         covered = (pair[1] for pair in held if found.overlap[pair] > TUNING.covered_overlap)
         for each in dict.fromkeys([*found.doubted, *found.troubled, *covered]):
             trial = partial(self._solve, fit, self._less(fit, [each]), fit.score)
-            yield ("drop", each.key, len(found.on)), trial
+            yield f"drop {each.key} of {len(found.on)}", trial
         for ended in (each for each in fit.sources if each.off_s == self._switch_s):
             revived = replace(ended, off_s=math.inf, settled=False)
+            if self._is_absent(fit, revived):
+                continue
             trial = partial(
                 self._solve, fit, [revived if each is ended else each for each in fit.sources], fit.score
             )
-            yield ("revive", ended.key, *(each.key for each in found.on)), trial
+            yield f"revive {ended.key} {[each.key for each in found.on]}", trial
 
     def _merges(self, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
         readings = self._problem.readings
         outlines = {each: outline(each, readings) for each in suspects}
         bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(suspects, 2)]
-        for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.regrown_pairs]:
+        for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.merged_pairs]:
             between_mw = fit.equations.total[0, readings.sites.tree.query(patch.centre_km)[1]]
             if between_mw > math.exp(patch.level) / 2 or found.overlap[first, second] > TUNING.overlap:
-                yield ("merge", first.key, second.key), partial(self._merged, fit, [first, second], patch)
+                yield f"merge {first.key} {second.key}", partial(self._merged, fit, [first, second], patch)
 
     def _other_kinds(self, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
         if any(each.FIELDS for each in found.free):
-            yield ("all", BeamSource), partial(self._regrown, fit, found.free, BeamSource)
+            yield "all BeamSource", partial(self._regrown, fit, found.free, BeamSource)
         for kind in KINDS:  # several beams at once may be patching one source of another kind
-            if kind is not BeamSource and len(suspects) > 1:
+            if kind is not BeamSource and len(suspects) > 1 and (found.troubled or found.doubted):
                 gone = found.free if kind is DiffuseSource else suspects
-                yield ("all", kind), partial(self._regrown, fit, gone, kind)
+                yield f"all {kind.__name__}", partial(self._regrown, fit, gone, kind)
         for each, kind in product(suspects, PLACED):
-            if not isinstance(each, kind) and (
-                each.FIELDS or each.key >= self._first_key or each in found.doubted
-            ):
-                yield ("exchange", each.key, kind), partial(self._replaced, fit, each, kind)
+            new = each.key >= self._first_key
+            if not isinstance(each, kind) and (each.FIELDS or new or each in found.doubted):
+                yield f"exchange {each.key} {kind.__name__}", partial(self._replaced, fit, each, kind)
 
     def _regrowths(self, fit: Fit, found: Diagnosis) -> Iterator[Exchange]:
         for each in found.troubled:
             if not isinstance(each, DiffuseSource):
-                yield ("again", each.key), partial(self._replaced, fit, each, type(each))
+                yield f"again {each.key}", partial(self._replaced, fit, each, type(each))
             if isinstance(each, BeamSource) and len(found.on) < self._most:
-                yield ("split", each.key), partial(self._split, fit, each)
+                yield f"split {each.key}", partial(self._split, fit, each)
         troubled = set(found.troubled)
         pairs = [
             pair for pair in found.pairs if troubled & {*pair} or found.overlap[pair] > TUNING.twin_overlap
         ]
         for first, second in pairs[: TUNING.regrown_pairs]:
-            yield ("regrow", first.key, second.key), partial(self._regrown, fit, [first, second], BeamSource)
+            yield f"regrow {first.key} {second.key}", partial(self._regrown, fit, [first, second], BeamSource)
 
 
 def _score(fit: Fit) -> float:

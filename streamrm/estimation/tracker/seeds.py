@@ -20,14 +20,14 @@ def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple
     """The disc about a station where the excess is mostly over half that height, and who is near it."""
     readings, heard = fit.problem.readings, fit.problem.weight[0] > 0
     sites = readings.sites
-    distance_km = np.linalg.norm(sites.ecef_km - sites.ecef_km[station], axis=1)
+    distance_km = np.sqrt(sites.squares_km2(sites.ecef_km[station]))
     order = np.argsort(distance_km, kind="stable")
     high = heard & (excess_mw > height_mw / 2)
     last = int(np.cumsum((2 * high - heard.astype(int))[order]).argmax())
     inside = order[: last + 1]
     weights = np.minimum(excess_mw[inside], 2 * height_mw) * high[inside] + 1e-6 * height_mw
     radius_km = max(float(distance_km[order[last : last + 2]].mean()), sites.spacing_km / 2)
-    typical_mw = max(float(np.median(excess_mw[heard])), np.exp(fit.floor) / 2)
+    typical_mw = max(float(np.sort(excess_mw[heard])[np.count_nonzero(heard) // 2]), math.exp(fit.floor) / 2)
     centre_km = weights @ sites.ecef_km[inside] / weights.sum()
     patch = Patch(
         centre_km, radius_km, float(np.log(height_mw)), float(np.log(typical_mw)), float(readings.row_s[0])
@@ -35,20 +35,19 @@ def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple
     return patch, distance_km < 2 * radius_km
 
 
-def patches(fit: Fit, barred: Bools) -> list[tuple[Patch, Bools]]:
+def patches(fit: Fit, barred: Bools, most: int) -> list[tuple[Patch, Bools]]:
     """Where a focused fit leaves power unexplained, strongest first, since the rest may be its side lobes."""
     sites, residual, weight = fit.problem.readings.sites, fit.equations.residual[0], fit.problem.weight[0]
     excess_mw = fit.equations.total[0] * np.expm1(residual)
-    sigmas = patch_sigmas(sites, residual * np.sqrt(weight)).max(axis=0)
+    sigmas = patch_sigmas(sites, residual * np.sqrt(weight)).reshape(-1, len(weight)).max(axis=0)
+    high = (sigmas > TUNING.seed_sigmas) & ~barred
+    if not high.any():
+        return []
     # The second highest about a station, so that one alone makes no patch.
     height_mw = np.minimum(np.sort(excess_mw[sites.nearest[:, :4]])[:, -2], 2 * excess_mw)
-    merit = np.where(
-        (sigmas > TUNING.seed_sigmas) & ~barred,
-        height_mw * np.minimum(sigmas, 2 * TUNING.patch_clip_sigmas) ** 4,
-        0,
-    )
+    merit = high * height_mw * np.minimum(sigmas, 2 * TUNING.patch_clip_sigmas) ** 4
     found: list[tuple[Patch, Bools]] = []
-    while len(found) < TUNING.seeds and merit.max() > 0:
+    while len(found) < most and merit.max() > 0:
         station = int(merit.argmax())
         found.append(_patch(fit, excess_mw, station, float(height_mw[station])))
         merit[found[-1][1]] = 0
@@ -132,7 +131,8 @@ def surroundings(source: Source, readings: Readings, setting: Setting) -> list[S
     """Beams that could be hiding under a source: one at its centre, and a ring of them on its slopes."""
     whole = outline(source, readings)
     assert whole.length_km is not None
-    across = np.cross(np.cross(*ground_axes_km(whole.centre_km)[1:]), whole.length_km)
+    east_km, north_km = (along := ground_axes_km(whole.centre_km)[1:]) @ whole.length_km
+    across = np.array([-north_km, east_km]) @ along
     axes_km = np.array([whole.length_km, across * whole.radius_km / (np.linalg.norm(across) + 1e-9)])
     turns = np.arange(TUNING.ring_places) * 2 * np.pi / TUNING.ring_places
     steps_km = TUNING.ring_radius * np.c_[np.cos(turns), np.sin(turns)] @ axes_km

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model.habits import Habits
+from streamrm.estimation.model.hearings import Trace
 from streamrm.estimation.model.kinds import AnySource
 
 
@@ -26,6 +27,15 @@ class Population(msgspec.Struct, frozen=True):
     floor_spread: float
     floor: float
     floor_prior: tuple[float, float]  # its mean and spread, apart from the rows of the history
+
+    def differs(self, other: "Population", share: float) -> bool:
+        """Whether the noise or a spread does, by more than this share."""
+        pairs = (
+            (self.noise, other.noise),
+            (self.gain_spread, other.gain_spread),
+            (self.floor_spread, other.floor_spread),
+        )
+        return any(abs(own / others - 1) > share for own, others in pairs)
 
 
 class Stations(msgspec.Struct, frozen=True, eq=False):
@@ -58,6 +68,14 @@ class Points(msgspec.Struct, frozen=True, eq=False):
 _NO_INTS, _NO_FLOATS = np.zeros(0, np.int64), np.zeros(0)
 
 
+class Verdict(msgspec.Struct, frozen=True, eq=False):
+    """What could make a trace, as last weighed."""
+
+    trace: Trace
+    step: int
+    lines: float  # how many it had then
+
+
 class Lines(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     """The recent frequencies, and what has been learned from all so far."""
 
@@ -70,6 +88,18 @@ class Lines(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     next_key: int = 0
     runs: Runs = Runs(_NO_INTS, _NO_INTS, np.zeros((0, 8)), np.zeros((0, 2, 3)))
     points: Points = Points(_NO_INTS, _NO_INTS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
+    grouping: Ints = _NO_INTS.reshape(2, 0)  # the last window's confirmed runs: their keys and traces
+    verdicts: tuple[Verdict, ...] = ()
+
+
+class Unfinished(msgspec.Struct, frozen=True):
+    """A search that its window's budget cut short."""
+
+    since_s: float
+    switch_s: float
+    first_key: int  # of the sources that it has added
+    fits: int  # that it has made
+    tried: tuple[str, ...]  # the exchanges
 
 
 class Memory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
@@ -80,10 +110,12 @@ class Memory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     history: History | None = None
     sources: tuple[AnySource, ...] = ()
     waits: dict[str, tuple[int, int]] = {}  # for each refused move: the step of its next try, and its wait
+    turn: int = 0  # of the moves that can wait, the one that goes first
+    unfinished: Unfinished | None = None
     stations: Stations | None = None
     habits: Habits = Habits()
     lines: Lines | None = None  # of the same stations; None until one reports a frequency
 
     def without_tracks(self) -> "Memory":
         """Keeps the calibration, the stations' health, the feed's habits and the count of ids."""
-        return msgspec.structs.replace(self, history=None, sources=(), waits={})
+        return msgspec.structs.replace(self, history=None, sources=(), waits={}, unfinished=None)

@@ -1,5 +1,6 @@
 """One window of tracking, from the stored memory to the findings."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from typing import cast
@@ -21,14 +22,14 @@ from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.snapshot import MIN_STATIONS
 from streamrm.estimation.threads import one_blas_thread
 from streamrm.estimation.tracker import health
+from streamrm.estimation.tracker.budget import open_budget, run_patient_moves, run_urgent_moves
 from streamrm.estimation.tracker.claims import claims, with_tracks
 from streamrm.estimation.tracker.history import packed, shortened
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.lines.traces import heard
-from streamrm.estimation.tracker.moves import MOVES
 from streamrm.estimation.tracker.moves.birth import latest_switch_s
 from streamrm.estimation.tracker.network import Network, admit, floor_is_uncertain
-from streamrm.estimation.tracker.origins import heights_km, in_view
+from streamrm.estimation.tracker.origins import in_view, typical_height_km
 from streamrm.estimation.tracker.state import Memory
 from streamrm.estimation.tracker.unexplained import field_of
 from streamrm.reports.records import Feed, Window
@@ -41,10 +42,10 @@ def track(
     memory: Memory | None, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False
 ) -> tuple[Memory, Findings]:
     with one_blas_thread():
-        return _track(_usable(memory, window, feed.config, cold), window, sky, feed)
+        return _track(_usable(memory, window, feed.config, cold), window, sky, feed, cold)
 
 
-def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Memory, Findings]:
+def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed, cold: bool) -> tuple[Memory, Findings]:
     network, readings, kept = admit(memory, window, feed)
     if np.count_nonzero(readings.count[-1] * health.trust(network.health)) < MIN_STATIONS:
         return _too_few(memory, network)
@@ -56,22 +57,28 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed) -> tuple[Me
             network.lines, readings, known, feed.config.min_elevation_deg, memory.steps
         )
     judge = _judge(memory, network, readings, kept, satellites, feed.config)
-    for _ in range(1 if memory.stations else TUNING.first_rounds):
-        for move in MOVES:
-            for proposal in move(judge):
-                judge.offer(judge.weigh(proposal))
+    open_budget(judge, alone=cold)
+    for _ in range(0 if memory.stations else TUNING.first_rounds - 1):
+        run_urgent_moves(judge)
         _learn(judge, network, memory.habits)
-    return _conclude(memory, network, judge)
+    run_urgent_moves(judge)
+    turn = run_patient_moves(judge, memory.turn)
+    _learn(judge, network, memory.habits)
+    return _conclude(replace(memory, turn=turn), network, judge)
 
 
 def _learn(judge: Judge, network: Network, habits: Habits) -> None:
-    """Updates the priors from the fit, and the fit under them."""
-    fit, config = judge.fit, judge.setting.config
+    """Updates the priors from the fit; and the fit under them, unless they have hardly changed."""
+    fit, config, before = judge.fit, judge.setting.config, network.population
     network.learn(fit)
     judge.noise = network.population.noise
     judge.setting = _setting(habits, fit.sources, fit.floor, judge.satellites, config)
-    spread = judge.setting.expected.antenna_spread
-    judge.review_names(network.problem(fit.problem.readings, spread, config.window_s))
+    problem, spread = fit.problem, judge.setting.expected.antenna_spread
+    if spread != problem.antenna_spread or network.population.differs(before, TUNING.prior_change):
+        problem = dataclasses.replace(
+            network.problem(problem.readings, spread, config.window_s), effort=problem.effort
+        )
+    judge.review_names(problem)
 
 
 def settings_of(config: FeedConfig) -> str:
@@ -115,7 +122,7 @@ def _setting(
         pattern = max(beams, key=lambda beam: beam.off_s).pattern if beams else habits.pattern
     expected = replace(habits, pattern=pattern).expectations(beam.signs for beam in beams)
     states = np.array([each.state for each in satellites])
-    height_km = float(np.median(heights_km(states))) if satellites else None
+    height_km = typical_height_km(states) if satellites else None
     return Setting(config, expected, floor, height_km)
 
 
@@ -155,6 +162,7 @@ def _judge(
         step=memory.steps + 1,
         next_key=memory.next_key,
         waits=dict(memory.waits),
+        unfinished=memory.unfinished,
         cold=memory.history is None,
     )
 
@@ -204,6 +212,8 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         history=packed(readings),
         sources=tuple(cast(AnySource, each) for each in sources if each not in leaving),
         waits={name: wait for name, wait in judge.waits.items() if name in judge.asked},
+        turn=memory.turn,
+        unfinished=judge.unfinished,
         stations=network.stored(),
         lines=network.lines,
         habits=_habits(memory.habits, judge.setting.expected.pattern, leaving),

@@ -13,7 +13,7 @@ from streamrm.estimation.model.hearings import Orbits, Trace
 from streamrm.estimation.model.source import ground_axes_km
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.lines import oscillators
-from streamrm.estimation.tracker.origins import heights_km, lattice, states_at
+from streamrm.estimation.tracker.origins import lattice, states_at, typical_height_km
 from streamrm.estimation.tracker.state import Lines
 from streamrm.times import NS_PER_S
 
@@ -67,9 +67,7 @@ def _candidates(
         states.append((*each.state, each.at_s - middle_s))
         spreads.append((*carrier, shift_s, 0, 0, 0))
     if satellites:
-        free, spread = lattice(
-            axes_km, float(np.median(heights_km(states_at(satellites, middle_s)))), mask_deg
-        )
+        free, spread = lattice(axes_km, typical_height_km(states_at(satellites, middle_s)), mask_deg)
         kinds += [kernel.FREE] * len(free)
         states += [(*each, 0) for each in free.tolist()]
         spreads += [(*carrier, *spread)] * len(free)

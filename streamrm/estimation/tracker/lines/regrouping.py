@@ -118,11 +118,13 @@ class _Grouping:
         return [each for j in range(len(groups)) if len(each := np.flatnonzero(best == j))]
 
 
-def regrouped(where: Floats, seen: Floats, noise: Floats, alone: Floats, traces: Ints) -> tuple[Ints, float]:
+def regrouped(
+    where: Floats, seen: Floats, noise: Floats, alone: Floats, traces: Ints, rounds: int
+) -> tuple[Ints, float]:
     """Each run's trace or -1, and the evidence. It takes `kernels.lines.cluster`'s arguments and result."""
     grouping = _Grouping(where, seen, noise, alone)
-    groups = [np.flatnonzero(traces == j) for j in range(traces.max() + 1)]
-    for _ in range(_LINES.regroupings):
+    groups = [np.flatnonzero(traces == j) for j in np.unique(traces[traces >= 0])]
+    for _ in range(rounds):
         groups = groups and grouping.moved(grouping.joined(groups))
     found = np.full(len(traces), -1)
     for j, members in enumerate(groups):

@@ -13,6 +13,7 @@ from streamrm.estimation.tracker.focus import focused, surprise
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves.flicker import jumped
 from streamrm.estimation.tracker.search import Search
+from streamrm.estimation.tracker.state import Unfinished
 
 
 def _lives(sources: list[Source] | tuple[Source, ...]) -> set[tuple[int, float, float]]:
@@ -33,12 +34,15 @@ def searched(
     switch_s: float,
     sources: list[Source] | None = None,
     setting: Setting | None = None,
+    earlier: Unfinished | None = None,
 ) -> list[Source]:
     """The sources after a search of the rows since `switch_s`, in which those born since `since_s` are free.
     One that takes a removed source's place takes its birth too."""
     problem, start = focused(judge.fit, judge.noise, since_s, switch_s)
     start = Estimate(start.sources if sources is None else tuple(sources), start.calibration, start.floor)
-    found = Search(problem, setting or judge.setting, switch_s, judge).run(start).sources
+    search = Search(problem, setting or judge.setting, switch_s, judge)
+    found = search.run(start, earlier).sources
+    judge.unfinished = search.unfinished or judge.unfinished
     before, keys = {each.key for each in start.sources}, {each.key for each in found}
     removed = [each for each in judge.fit.sources if each.key not in keys]
     row, proposal = problem.readings, []
@@ -63,19 +67,35 @@ def _proposals(judge: Judge, since_s: float, switch_s: float, anyway: bool = Fal
         replace(each, on_s=since_s) if each.key not in keys and each.on_s == switch_s else each
         for each in found
     ]
-    if _lives(earlier) != _lives(found):
+    if _lives(earlier) != _lives(found) and not judge.problem.effort.exhausted():
         yield earlier
+
+
+def unfinished_search(judge: Judge) -> Iterator[list[Source]]:
+    """Goes on from where the last window's budget ended a search, before its mistakes can call for others."""
+    earlier, judge.unfinished = judge.unfinished, None
+    if earlier and earlier.switch_s >= latest_switch_s(judge):
+        found = searched(judge, earlier.since_s, earlier.switch_s, earlier=earlier)
+        if _lives(found) != _lives(judge.fit.sources):
+            yield found
 
 
 def births(judge: Judge) -> Iterator[list[Source]]:
     """Starts and ends, at the row from which the readings depart most from the fit."""
     starts_s = judge.problem.readings.edges_s[:, 0]
     for attempt in range(TUNING.searches):
+        if judge.problem.effort.exhausted(TUNING.pace.search_share):
+            return
         before, sigmas = judge.fit, surprise(judge.fit)
         sigmas[starts_s < min(latest_switch_s(judge), starts_s[-1])] = 0
         # The newest row alone cannot score more than its clipped residuals, so it has the first claim.
         row = -1 if sigmas[-1] > TUNING.shock_sigmas else int(sigmas.argmax())
-        if (judge.cold and not attempt) or sigmas[row] > TUNING.surprise_sigmas:
+        urgent = attempt or sigmas[-1] > TUNING.shock_sigmas
+        name = (
+            f"surprise {latest_switch_s(judge)}"  # a misfit that no search mends would ask for one each time
+        )
+        asked = sigmas[row] > TUNING.surprise_sigmas and (urgent or judge.due(name, TUNING.surprise_wait))
+        if asked or (judge.cold and not attempt):
             yield from _proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
             yield from jumped(judge) if not attempt else ()
         if judge.fit is before:
@@ -83,15 +103,19 @@ def births(judge: Judge) -> Iterator[list[Source]]:
 
 
 def second_thoughts(judge: Judge) -> Iterator[list[Source]]:
-    """Searches again, ever less often: for what began at the latest switch, and for all that is on."""
+    """Searches again for what began at the latest switch, ever less often."""
+    edges_s, switch_s = judge.problem.readings.edges_s, latest_switch_s(judge)
+    if edges_s[0, 0] < switch_s < edges_s[-1, 0] and judge.due(f"search {switch_s}"):
+        yield from _proposals(judge, switch_s, switch_s)
+
+
+def fresh_starts(judge: Judge) -> Iterator[list[Source]]:
+    """Searches again for all that is on, ever less often."""
     edges_s, switch_s = judge.problem.readings.edges_s, latest_switch_s(judge)
     oldest_s = min([switch_s, *(each.on_s for each in judge.live())])
-    if switch_s >= edges_s[-1, 0]:
-        return
-    if switch_s == edges_s[0, 0]:  # nothing has switched within the history
-        if judge.due("search"):
-            yield from _proposals(judge, oldest_s, switch_s)
-    elif judge.due(f"search {switch_s}"):
-        yield from _proposals(judge, switch_s, switch_s)
-    elif oldest_s < switch_s and judge.due(f"search all {switch_s}"):
+    switched = switch_s > edges_s[0, 0]  # within the history
+    name = f"search all {switch_s}" if switched else "search"
+    if switch_s < edges_s[-1, 0] and (oldest_s < switch_s or not switched) and judge.due(name):
+        judge.lag = 0.0
         yield from _proposals(judge, oldest_s, switch_s)
+        judge.back_off(name, judge.lag, TUNING.longest_wait)

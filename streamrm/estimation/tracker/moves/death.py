@@ -28,13 +28,15 @@ def covered(judge: Judge) -> Iterator[list[Source]]:
         born = [each for each in judge.live() if each.on_s == switch_s]
         if not born or source.FIELDS or switch_s <= max(source.on_s, readings.edges_s[0, 0]):
             continue
+        if not judge.waited(name := f"covered {key} {switch_s}"):
+            continue
         own_mw = np.maximum(replace(source, off_s=math.inf).power(readings.take(slice(-1, None)))[0], 0)
         others_mw = fit.equations.total[-1] - source.power(readings)[-1]
         hidden = own_mw @ (others_mw > TUNING.cover_share * own_mw) > own_mw.sum() / 2
         shares = np.minimum([each.power(readings)[-1] for each in born], own_mw).sum(axis=1) / (
             own_mw.sum() + 1e-300
         )
-        if hidden and shares.max() > TUNING.overlap and judge.due(f"covered {key} {switch_s}"):
+        if hidden and shares.max() > TUNING.overlap and judge.due(name):
             changed = {
                 each: each.loosened(judge.setting)
                 for each, share in zip(born, shares, strict=True)
@@ -44,3 +46,4 @@ def covered(judge: Judge) -> Iterator[list[Source]]:
             changed[source] = replace(source.loosened(judge.setting), off_s=off_s, settled=False)
             yield [changed.get(each, each) for each in fit.sources]
             judge.amend(key, survival=abs(judge.lag))
+            judge.back_off(name, abs(judge.lag))

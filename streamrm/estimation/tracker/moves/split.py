@@ -50,3 +50,4 @@ def splits(judge: Judge) -> Iterator[list[Source]]:
     for beam in _due(judge, "split"):
         if is_odd(beam, judge.setting) and (parts := halves(beam, judge.problem.readings, judge.setting)):
             yield [*(each for each in judge.fit.sources if each is not beam), *map(judge.keyed, parts)]
+            judge.back_off(f"split {beam.key}", judge.lag)

@@ -1,0 +1,51 @@
+"""What a step has spent of its budget, counted from the sizes of its sums."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from streamrm.estimation.model.tuning import TUNING
+
+_PACE = TUNING.pace
+
+
+class Size(NamedTuple):
+    """Of a fit."""
+
+    rows: int
+    stations: int
+    sources: int  # that are fitted
+    source_rows: int  # the sum of their lives
+    lines: int  # and of their columns in all rows
+    parameters: int
+    unknowns: int  # of each station
+    hearings: int
+
+    def system(self) -> float:
+        once, source, report = _PACE.system
+        return once + source * self.sources + report * self.source_rows * self.stations
+
+    def trial(self) -> float:
+        once, report, lit = _PACE.trial
+        heard = _PACE.hearing[0] * self.hearings * (self.sources + 1)
+        return once + self.stations * (report * self.rows + lit * self.source_rows) + heard
+
+    def equations(self) -> float:
+        once, report, product = _PACE.equations
+        squares = self.lines**2 / self.rows + self.unknowns * self.parameters**2
+        coupled = self.lines * self.unknowns
+        products = self.stations * (squares / 2 + 5 * coupled + 15 * self.lines) + self.parameters**3
+        heard = _PACE.hearing[1] * self.hearings * self.parameters
+        return once + report * self.rows * self.stations * (self.unknowns > 0) + product * products + heard
+
+
+@dataclass
+class Effort:
+    spent: float = 0.0
+    limit: float = math.inf
+
+    def exhausted(self, share: float = 1.0) -> bool:
+        return self.spent >= share * self.limit
+
+    def review(self, origins: int) -> None:
+        self.spent += _PACE.review[0] + _PACE.review[1] * origins

@@ -1,0 +1,26 @@
+"""What a step may spend, and what its sums cost. No clock enters a result, so both are counted.
+
+The unit is about a microsecond of one fast core. The prices are fitted to timings, and only their ratios
+matter: `python -m benchmarks.tracking.speed kinds` shows whether they still keep the windows even.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PaceTuning:
+    # A window's budget: some for any window, some for each station, and some for each unit that the refit of
+    # its known sources costs. Longer windows than a second get more in proportion.
+    budget: tuple[float, float, float] = (280_000.0, 20.0, 20.0)
+    # The shares of it beyond which no more is begun, since what has been begun must still be weighed.
+    growth_share: float = 1.0  # no new source in a search
+    search_share: float = 0.7  # no exchange in a search, and no urgent move
+    patient_share: float = 0.4  # no move that can wait
+
+    # Prices.
+    system: tuple[float, float, float] = (130.0, 70.0, 0.012)  # a fit; each source; each of its reports
+    trial: tuple[float, float, float] = (25.0, 0.006, 0.013)  # a point; each report; each of a source's
+    equations: tuple[float, float, float] = (40.0, 0.02, 5e-5)  # a linearisation; each report; each product
+    hearing: tuple[float, float] = (0.01, 0.002)  # for each rival in a trial; for each parameter in equations
+    review: tuple[float, float] = (1300.0, 3.5)  # of a name; each origin
+    recast: float = 700.0  # of a probe, from its likeliest origins
