@@ -129,7 +129,8 @@ def _scale(options, ours, folder):
     _heading("Stations", "Catalogue", "A window", "Longest", "Memory")
     for stations, (copies, planes, per_plane) in _SCALES:
         shells = copies * [
-            msgspec.to_builtins(shell) | {"planes": round(shell.planes * planes), "per_plane": shell.per_plane * per_plane}
+            msgspec.to_builtins(shell)
+            | {"planes": round(shell.planes * planes), "per_plane": shell.per_plane * per_plane}
             for shell in Sky().shells
         ]
         changes = {"stations.count": stations, "sky.shells": shells, "duration_s": _SCALE_WINDOWS}

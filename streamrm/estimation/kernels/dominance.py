@@ -4,7 +4,7 @@ import math
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import filler
-from streamrm.estimation.kernels.linear import gram
+from streamrm.estimation.kernels.linear import block, gram
 from streamrm.estimation.kernels.normal_equations import FIRST_PARAMETER, PARAMETERS, Sources, power_line
 from streamrm.estimation.kernels.scalars import log
 
@@ -100,7 +100,7 @@ def add_dominance(
                             rows[p, used] = lever * basis[p, t] * buffer[start + columns[p], m]
                 used += 1
             e += 1
-        gram(rows, size, squares)
+        gram(rows, size, block(0, rows.shape[1]), squares)
         for p in range(size):
             for q in range(p + 1):
                 matrix[p, q] += squares[p, q]

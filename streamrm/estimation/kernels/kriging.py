@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import filler
-from streamrm.estimation.kernels.linear import cholesky_each
+from streamrm.estimation.kernels.linear import block, cholesky_each
 
 _TOGETHER = 64  # targets, whose systems then stay in the processor's nearest cache
 
@@ -42,7 +42,7 @@ def _krige(
             for i in range(most):
                 station = neighbours[first + n, i]
                 work[i, i, n], work[most + 1, i, n] = variance + known[1, station], known[0, station]
-        cholesky_each(work, most, count)
+        cholesky_each(work, most, block(0, count))
         for n in range(count):
             mean, left = 0.0, variance
             for i in range(most):

@@ -2,8 +2,18 @@
 
 import math
 
+import numpy as np
+
 from streamrm.arrays import Floats
 from streamrm.estimation.kernels.jit import leaf
+
+BLOCK = 384  # stations that are taken together: their lines stay in the processor's cache
+
+
+@leaf
+def block(first: int, count: int) -> range:
+    """Of `count`, those from `first` on. It is unsigned, since a test for negative indices stops vectors."""
+    return range(np.uint64(first), np.uint64(min(first + BLOCK, count)))
 
 
 @leaf
@@ -56,16 +66,16 @@ def _plus_times(
 
 
 @leaf
-def gram(rows: Floats, count: int, out: Floats) -> None:
-    """Fills the lower triangle of `out` with the products of the first `count` rows, and may write three
-    rows and columns further. Tiles of four by four stay in registers: it is twice as fast as `dsyrk` here."""
+def gram(rows: Floats, count: int, part: range, out: Floats) -> None:
+    """Fills the lower triangle of `out` with the products of a `part` of the first `count` rows, and may
+    write three rows and columns further. Tiles of four by four stay in registers, which beats `dsyrk`."""
     last = count - 1
     for i in range(0, count, 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         for j in range(0, i + 1, 4):
             j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
             first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
-            for m in range(rows.shape[1]):
+            for m in part:
                 across = rows[j, m], rows[j1, m], rows[j2, m], rows[j3, m]
                 first, second = (
                     _plus_times(first, rows[i, m], across),
@@ -81,36 +91,36 @@ def gram(rows: Floats, count: int, out: Floats) -> None:
 
 
 @leaf
-def add_product(target: Floats, factor: float, first: Floats, second: Floats) -> None:
-    for m in range(len(target)):
+def add_product(target: Floats, factor: float, first: Floats, second: Floats, part: range) -> None:
+    for m in part:
         target[m] += factor * first[m] * second[m]
 
 
 @leaf
-def cholesky_each(matrices: Floats, size: int, count: int) -> None:
-    """`cholesky` of `count` matrices side by side (rows, size, count), with the inverse of each pivot left on
-    the diagonal. Rows after the first `size` are right-hand sides, and get `forward`."""
+def cholesky_each(matrices: Floats, size: int, part: range) -> None:
+    """`cholesky` of a `part` of some matrices side by side (rows, size, n), with the inverse of each pivot
+    left on the diagonal. Rows after the first `size` are right-hand sides, and get `forward`."""
     for i in range(len(matrices)):
         for j in range(min(i + 1, size)):
             for k in range(j):
-                for m in range(count):
+                for m in part:
                     matrices[i, j, m] -= matrices[i, k, m] * matrices[j, k, m]
             if i == j:
-                for m in range(count):
+                for m in part:
                     matrices[i, i, m] = 1 / math.sqrt(max(matrices[i, i, m], 1e-12))
             else:
-                for m in range(count):
+                for m in part:
                     matrices[i, j, m] *= matrices[j, j, m]
 
 
 @leaf
-def solve_each(factors: Floats, vectors: Floats, transposed: bool) -> None:
+def solve_each(factors: Floats, vectors: Floats, transposed: bool, part: range) -> None:
     """Solves L x = vector, or Lᵀ x = vector, in place, for factors from `cholesky_each`."""
     size = len(vectors)
     for step in range(size):
         j = size - 1 - step if transposed else step
         for before in range(step):
             k = size - 1 - before if transposed else before
-            add_product(vectors[j], -1.0, factors[max(j, k), min(j, k)], vectors[k])
-        for m in range(vectors.shape[1]):
+            add_product(vectors[j], -1.0, factors[max(j, k), min(j, k)], vectors[k], part)
+        for m in part:
             vectors[j, m] *= factors[j, j, m]

@@ -4,7 +4,7 @@ import math
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import filler, leaf
-from streamrm.estimation.kernels.linear import backward, cholesky, forward, solve_each
+from streamrm.estimation.kernels.linear import BLOCK, backward, block, cholesky, forward, solve_each
 from streamrm.estimation.kernels.normal_equations import (
     END_ROW,
     FIRST_PARAMETER,
@@ -210,7 +210,8 @@ def station_steps(blocks: Floats, step: Floats, longest: float, out: Floats, wor
         for p in range(len(step)):
             for m in range(count):
                 out[j, m] -= step[p] * blocks[unknowns + p, j, m]
-    solve_each(blocks, out, unknowns > 0)  # a constant would compile it once more
+    for first in range(0, count, BLOCK):
+        solve_each(blocks, out, unknowns > 0, block(first, count))  # `True` would compile it once more
     for j in range(unknowns):
         for m in range(count):
             work[m] = max(abs(out[j, m]), work[m] if j else longest)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import filler, leaf
-from streamrm.estimation.kernels.linear import add_product, cholesky_each, gram, solve_each
+from streamrm.estimation.kernels.linear import BLOCK, add_product, block, cholesky_each, gram, solve_each
 from streamrm.estimation.kernels.scalars import exp, log
 
 # A source's line of the layout: its first line of the buffer and how many it has for each row, its first row
@@ -75,56 +75,66 @@ def misfit(
     calibration, tied, floor, own, prior, precisions = stations
     loss, total, residual, discounted, factors = out
     count, floors, calibrated = len(tied), len(layout), len(own) - len(precisions)
-    for m in range(count):
-        factors[floors, m], loss[m] = exp(calibration[1, m] + tied[m] * floor), 0.0
-    for m in range(count if calibrated else 0):
-        gain, lift = own[0, m] - prior[0, m], own[1, m] - prior[1, m]
-        loss[m] = (prior[2, m] * gain**2 + prior[4, m] * lift**2) / 2 + prior[3, m] * gain * lift
-    for k in range(len(layout)):
-        slot = layout[k, SLOT]
-        for m in range(count):
-            factors[k, m] = 1.0
-        for m in range(count if slot >= 0 else 0):
-            factors[k, m] = exp(own[slot, m])
-        if slot >= 0:
-            add_product(loss, precisions[slot - calibrated] / 2, own[slot], own[slot])
-    for t in range(len(level)):
-        for m in range(count):
-            total[t, m] = background[t, m] + factors[floors, m]
-        for k in range(len(layout)):
-            line = power_line(layout, k, t)
-            if line >= 0:
-                add_product(total[t], 1.0, factors[k], buffer[line])
-        for m in range(count):
-            total[t, m] = max(total[t, m], _LEAST_SHARE_OF_FLOOR * factors[floors, m])
-            error = level[t, m] - calibration[0, m] - log(total[t, m])
-            residual[t, m] = error if weight[t, m] > 0 else 0.0
-        for m in range(count):
-            excess = 1 + residual[t, m] ** 2 * weight[t, m] / dof
-            loss[m] += (dof + 1) / 2 * log(excess)
-            discounted[t, m] = weight[t, m] * (dof + 1) / (dof * excess)
     cost = 0.0
-    for m in range(count):
-        cost += loss[m]
+    for first in range(0, count, BLOCK):
+        part = block(first, count)
+        for m in part:
+            factors[floors, m], loss[m] = exp(calibration[1, m] + tied[m] * floor), 0.0
+        if calibrated:
+            for m in part:
+                gain, lift = own[0, m] - prior[0, m], own[1, m] - prior[1, m]
+                loss[m] = (prior[2, m] * gain**2 + prior[4, m] * lift**2) / 2 + prior[3, m] * gain * lift
+        for k in range(len(layout)):
+            slot = layout[k, SLOT]
+            for m in part:
+                factors[k, m] = 1.0
+            if slot >= 0:
+                for m in part:
+                    factors[k, m] = exp(own[slot, m])
+                add_product(loss, precisions[slot - calibrated] / 2, own[slot], own[slot], part)
+        for t in range(len(level)):
+            for m in part:
+                total[t, m] = background[t, m] + factors[floors, m]
+            for k in range(len(layout)):
+                line = power_line(layout, k, t)
+                if line >= 0:
+                    add_product(total[t], 1.0, factors[k], buffer[line], part)
+            for m in part:
+                total[t, m] = max(total[t, m], _LEAST_SHARE_OF_FLOOR * factors[floors, m])
+                error = level[t, m] - calibration[0, m] - log(total[t, m])
+                residual[t, m] = error if weight[t, m] > 0 else 0.0
+            for m in part:
+                excess = 1 + residual[t, m] ** 2 * weight[t, m] / dof
+                loss[m] += (dof + 1) / 2 * log(excess)
+                discounted[t, m] = weight[t, m] * (dof + 1) / (dof * excess)
+        for m in part:
+            cost += loss[m]
     return cost
 
 
 @leaf
 def _add_row(
-    t: int, sources: Sources, tied: Floats, calibrated: int, work: Floats, squares: Floats, out: Equations
+    t: int,
+    part: range,
+    sources: Sources,
+    tied: Floats,
+    calibrated: int,
+    work: Floats,
+    squares: Floats,
+    out: Equations,
 ) -> None:
     """`work` gets the row's weighted lines. The last three rows of `squares` hold, for each row of the
     blocks, its line or -1 and its factor on that; and each column's line."""
     (buffer, layout, columns, basis), unknowns = sources, len(out.own_occam)
-    count, size, factors, scale = len(tied), len(out.matrix), out.factors, work[len(work) - 1]
+    size, factors, scale = len(out.matrix), out.factors, work[len(work) - 1]
     line_of, share, placed = squares[len(squares) - 3], squares[len(squares) - 2], squares[len(squares) - 1]
-    for m in range(count):
+    for m in part:
         work[_GAIN, m] = math.sqrt(out.weight[t, m])
         scale[m] = work[_GAIN, m] / out.total[t, m]
-    for m in range(count):
+    for m in part:
         work[_OWN_FLOOR, m] = scale[m] * factors[len(layout), m]
         work[_COMMON_FLOOR, m] = work[_OWN_FLOOR, m] * tied[m]
-    for m in range(count):
+    for m in part:
         work[_RESIDUAL, m] = work[_GAIN, m] * out.residual[t, m]
     for i in range(unknowns + size):
         line_of[i], share[i] = i if i < calibrated else -1, 1.0
@@ -142,23 +152,23 @@ def _add_row(
         for p in range(first, first + layout[k, PARAMETERS]):
             if placed[columns[p]] < 0:
                 source = start + columns[p]
-                for m in range(count):
+                for m in part:
                     work[lines, m] = buffer[source, m] * factors[k, m] * scale[m]
                 placed[columns[p]], lines = lines, lines + 1
             line_of[unknowns + p], share[unknowns + p] = placed[columns[p]], basis[p, t]
         if layout[k, SLOT] >= 0:
             line_of[layout[k, SLOT]] = placed[0]
         power = work[int(placed[0])]
-        add_product(out.pull[k], 1.0, power, work[_RESIDUAL])
-        add_product(out.information[k], 1.0, power, power)
-    gram(work, lines, squares)
+        add_product(out.pull[k], 1.0, power, work[_RESIDUAL], part)
+        add_product(out.information[k], 1.0, power, power, part)
+    gram(work, lines, part, squares)
     for i in range(unknowns + size):
         line, p = int(line_of[i]), i - unknowns
         if line < 0:
             continue
         for j in range(min(i + 1, unknowns)):
             if line_of[j] >= 0:
-                add_product(out.blocks[i, j], share[i], work[line], work[int(line_of[j])])
+                add_product(out.blocks[i, j], share[i], work[line], work[int(line_of[j])], part)
         for q in range(p + 1):
             other = int(line_of[unknowns + q])
             if other >= 0:
@@ -167,51 +177,59 @@ def _add_row(
 
 
 @leaf
-def _add_station_priors(own: Floats, prior: Floats, precisions: Floats, blocks: Floats) -> None:
+def _add_station_priors(own: Floats, prior: Floats, precisions: Floats, blocks: Floats, part: range) -> None:
     gradient, calibrated = blocks[len(blocks) - 1], len(own) - len(precisions)
     for j in range(calibrated):
-        for m in range(own.shape[1]):
+        for m in part:
             gain, lift = own[0, m] - prior[0, m], own[1, m] - prior[1, m]
             gradient[j, m] -= prior[2 + j, m] * gain + prior[3 + j, m] * lift
         for i in range(j + 1):
-            for m in range(own.shape[1]):
+            for m in part:
                 blocks[j, i, m] += prior[2 + i + j, m]
     for j in range(calibrated, len(own)):
         precision = precisions[j - calibrated]
-        for m in range(own.shape[1]):
+        for m in part:
             blocks[j, j, m] += precision
             gradient[j, m] -= precision * own[j, m]
 
 
 @leaf
 def _add_occam(
-    t: int, sources: Sources, tied: Floats, calibrated: int, work: Floats, sums: Floats, out: Equations
+    t: int,
+    part: range,
+    sources: Sources,
+    tied: Floats,
+    calibrated: int,
+    work: Floats,
+    sums: Floats,
+    out: Equations,
 ) -> None:
     """The darker a station is thought to be, the more its own floor can explain. A fit that ignored what that
     freedom costs would raise the common floor and dim the sources."""
-    (buffer, layout, columns, basis), (unknowns, count) = sources, out.own_occam.shape
+    (buffer, layout, columns, basis), unknowns = sources, len(out.own_occam)
     shares, solved = work[:unknowns], work[unknowns : 2 * unknowns]
     lever, own_lever, nearness = work[2 * unknowns], work[2 * unknowns + 1], work[2 * unknowns + 2]
-    for m in range(count):
+    for m in part:
         nearness[m], lever[m] = 1 / out.total[t, m], 0.0
-    for m in range(count if calibrated else 0):
-        shares[0, m], shares[1, m] = 1.0, out.factors[len(layout), m] * nearness[m]
+    if calibrated:
+        for m in part:
+            shares[0, m], shares[1, m] = 1.0, out.factors[len(layout), m] * nearness[m]
     for k in range(len(layout)):
         slot = layout[k, SLOT]
         if slot >= 0:
             line = power_line(layout, k, t)
             lit, line = 1.0 if line >= 0 else 0.0, line if line >= 0 else layout[k, START]
-            for m in range(count):
+            for m in part:
                 shares[slot, m] = lit * buffer[line, m] * out.factors[k, m] * nearness[m]
     for j in range(unknowns):
-        for m in range(count):
+        for m in part:
             solved[j, m] = shares[j, m] * out.weight[t, m]
     for turn in range(2):
-        solve_each(out.blocks, solved, turn > 0)
+        solve_each(out.blocks, solved, turn > 0, part)
     for j in range(calibrated // 2, unknowns):
-        add_product(lever, 1.0, solved[j], shares[j])
+        add_product(lever, 1.0, solved[j], shares[j], part)
     for j in range(calibrated // 2, unknowns):
-        for m in range(count):
+        for m in part:
             out.own_occam[j, m] += (solved[j, m] - lever[m]) * shares[j, m]
     for k in range(len(layout) + 1):  # the last is the floor
         floor = k == len(layout)
@@ -219,11 +237,11 @@ def _add_occam(
         if start < 0:
             continue
         owned, slot = 1.0 if slot >= 0 else 0.0, max(slot, 0)
-        for m in range(count):
+        for m in part:
             own_lever[m] = (owned * solved[slot, m] - lever[m]) * out.factors[k, m] * nearness[m]
         for column in range(1 if floor else layout[k, WIDTH]):
             slopes, total = tied if floor else buffer[start + column], 0.0
-            for m in range(count):
+            for m in part:
                 total += slopes[m] * own_lever[m]
             sums[column] = total
         if floor:
@@ -246,32 +264,35 @@ def linearise(
     `couplings` is the blocks' last P + 2 rows, flat. `work` (lines, M) and `squares` are scratch."""
     (tied, own, prior, precisions), layout, size = stations, sources.layout, len(out.matrix)
     unknowns, calibrated, pulled = len(own), len(own) - len(precisions), out.blocks[len(out.blocks) - 1]
-    for t in range(len(out.total)):
-        _add_row(t, sources, tied, calibrated, work, squares, out)
+    for first in range(0, len(tied), BLOCK):
+        part = block(first, len(tied))
+        for t in range(len(out.total)):
+            _add_row(t, part, sources, tied, calibrated, work, squares, out)
+        if not unknowns:
+            continue
+        _add_station_priors(own, prior, precisions, out.blocks, part)
+        cholesky_each(out.blocks, unknowns, part)
+        for k in range(len(layout)):
+            level = out.blocks[unknowns + layout[k, FIRST_PARAMETER]]
+            for j in range(unknowns):
+                add_product(out.pull[k], -1.0, level[j], pulled[j], part)
+                add_product(out.information[k], -1.0, level[j], level[j], part)
+        for t in range(len(out.total)):
+            _add_occam(t, part, sources, tied, calibrated, work, squares[0], out)
+        for j in range(unknowns):  # by forward substitution
+            for m in part:
+                work[j, m] = out.own_occam[j, m]
+            for k in range(j):
+                add_product(work[j], -1.0, out.blocks[j, k], work[k], part)
+            for m in part:
+                work[j, m] *= out.blocks[j, j, m]
+                pulled[j, m] -= work[j, m]
     for p in range(size):
         out.diagonal[p] = out.matrix[p, p]
-    if not unknowns:
-        return
-    _add_station_priors(own, prior, precisions, out.blocks)
-    cholesky_each(out.blocks, unknowns, len(tied))
-    for k in range(len(layout)):
-        level = out.blocks[unknowns + layout[k, FIRST_PARAMETER]]
-        for j in range(unknowns):
-            add_product(out.pull[k], -1.0, level[j], pulled[j])
-            add_product(out.information[k], -1.0, level[j], level[j])
-    for t in range(len(out.total)):
-        _add_occam(t, sources, tied, calibrated, work, squares[0], out)
-    for j in range(unknowns):  # by forward substitution
-        for m in range(len(tied)):
-            work[j, m] = out.own_occam[j, m]
-        for k in range(j):
-            add_product(work[j], -1.0, out.blocks[j, k], work[k])
-        for m in range(len(tied)):
-            work[j, m] *= out.blocks[j, j, m]
-            pulled[j, m] -= work[j, m]
-    gram(couplings, size, squares)
-    for p in range(size):
-        for q in range(p + 1):
-            out.matrix[p, q] -= squares[p, q]
+    for first in range(0, couplings.shape[1], BLOCK):
+        gram(couplings, size, block(first, couplings.shape[1]), squares)
+        for p in range(size):
+            for q in range(p + 1):
+                out.matrix[p, q] -= squares[p, q]
     for p in range(size - 1):
         out.matrix[size - 1, p] -= out.occam[p]

@@ -24,7 +24,9 @@ def _score(focus: tuple[Problem, Estimate], sources: Iterable[Source], setting: 
 
 
 def _setting(judge: Judge, pattern: str) -> Setting:
-    return dataclasses.replace(judge.setting, expected=dataclasses.replace(judge.setting.expected, pattern=pattern))
+    return dataclasses.replace(
+        judge.setting, expected=dataclasses.replace(judge.setting.expected, pattern=pattern)
+    )
 
 
 def other_patterns(judge: Judge) -> Iterator[list[Source]]:
