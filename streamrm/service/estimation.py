@@ -58,7 +58,7 @@ class FeedEstimator:
     async def run(self) -> None:
         self.metrics.own_feed(self.feed.name)
         try:
-            archiving = [self.archiver.run()] if self.archiver else []
+            archiving = [self.archiver.run(self.observatory.catalogue)] if self.archiver else []
             await until_first_ends(self._estimate(), self._watch_backlog(), *archiving)
         finally:
             self.position = None

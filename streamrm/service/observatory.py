@@ -40,6 +40,10 @@ class Observatory:
             )
             downloaded.set_function(lambda: orbits.downloaded_s or 0.0)
 
+    @property
+    def catalogue(self) -> Catalogue:
+        return self._orbits.catalogue
+
     async def run(self) -> None:
         try:
             while True:

@@ -1,5 +1,6 @@
 """From Redis into either database: whole, once, and honest about what it missed."""
 
+import asyncio
 import sqlite3
 import time
 from unittest import mock
@@ -21,6 +22,7 @@ from streamrm.sky.element_set import ElementSet
 from tests.support.alerts import START_NS, beam, transmitter
 from tests.support.feeds import report
 from tests.support.servers import PASSWORD
+from tests.support.service import until
 
 KEYS = FeedKeys("ku")
 
@@ -251,6 +253,18 @@ def test_each_window_has_its_settings_and_elements_until_it_expires(record, data
     assert (updates, len(reports), [each.track for each in sightings]) == (recorder.ku.updates[6:], 6, ["1"])
     assert min(event["time"] for event in events) > "2026-06-20T12:00:06Z"
     assert (names(ALL_TIME), rows(recorder, schema.DOCUMENTS)) == (["NEW"], 2)
+
+
+def test_a_restart_keeps_the_documents_that_a_killed_process_had_not_written(record):
+    recorder = record()
+    recorder.catalogue = catalogue("SAME")
+    play(recorder, 0, 2)
+    recorder.restart()
+    running = recorder.portal.start_task_soon(recorder.copier.run, catalogue("SAME"))
+    asyncio.run(until(lambda: (reader := archive_alone(recorder).archive) and reader.provenance()))
+    running.cancel()
+    reader = archive_alone(recorder).archive
+    assert [reader.elements(each)[0].name for _, each in reader.provenance()] == ["SAME"]
 
 
 def test_an_archive_of_a_later_release_is_left_alone(record, tmp_path):

@@ -110,7 +110,9 @@ class FeedArchiver:
             self._unwritten.update(documents)
         return Provenance(*(each.digest for each in documents))
 
-    async def run(self) -> NoReturn:
+    async def run(self, catalogue: Catalogue) -> NoReturn:
+        # Before any window: a process that was killed may have committed some that these documents served.
+        await self.provenance(catalogue)
         self.caught_up_s, self._archiver.feeds[self._feed.name] = time.monotonic(), self
         while True:
             await self.catch_up()
