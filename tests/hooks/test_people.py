@@ -102,7 +102,8 @@ async def test_names_stay_text_in_mail_and_chat(rig):
         mails = (f'type = "notify"\nurl = "{url}"' for url in (plain.url, f"{rich.url}&format=html"))
         async with rig.delivering(*mails, notify(chat, scheme="mmost")):
             ku.play(beam(name=HOSTILE), windows=2)
-            await rig.until(lambda: plain.messages and rich.messages and chat.accepted)
+            for hook in ("notify", "notify-2", "notify-3"):
+                await rig.drained(1, hook)
     (mail,), (html,) = plain.messages, rich.messages
     assert mail["Bcc"] is None and "<b>x</b> @all" in mail["Subject"]
     assert mail.get_content_type() == "text/plain" and "<b>x</b> @all" in mail.get_content()
