@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class PaceTuning:
-    # A window's budget: some for any window, some for each station, and some for each unit that the refit of
-    # its known sources costs. Longer windows than a second get more in proportion.
-    budget: tuple[float, float, float] = (280_000.0, 20.0, 20.0)
+    # A window's budget, for each second of it. Half as much leaves ghosts where several beams switch at once.
+    budget: float = 600_000.0
+    # A network too large for that gets so much for each station, and so many iterations of its whole fit.
+    large_budget: tuple[float, float] = (40.0, 60.0)
     # The shares of it beyond which no more is begun, since what has been begun must still be weighed.
     growth_share: float = 1.0  # no new source in a search
     search_share: float = 0.7  # no exchange in a search, and no urgent move
-    patient_share: float = 0.4  # no move that can wait
+    patient_share: float = 0.3  # no move that can wait
 
     # Prices.
     system: tuple[float, float, float] = (130.0, 70.0, 0.012)  # a fit; each source; each of its reports

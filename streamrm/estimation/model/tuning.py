@@ -223,10 +223,12 @@ class Tuning:
     covered_overlap: float = 0.2  # with a free source, for one that is held still to be tried as ended
     reports_for_a_source: int = 5  # a window with fewer cannot bear one more
     twin_overlap: float = 0.7  # two sources this alike may be sharing one
-    merged_pairs: int = 3  # at most, for each state of a search
-    regrown_pairs: int = 1  # and regrown ones, which cost five times as much
+    regrown_pairs: int = 3  # and merged ones, at most, for each state of a search
     hoped_sources: float = 6.0  # a regrowth goes on while this many more like the last would make it the best
     outshining: float = 1.5  # of the earlier new beams' peaks, for a later one to be tried without them
+    patching_share: float = (
+        0.1  # of the misfit over the noise's, that a new source must gain for another to follow
+    )
     probe_lag: float = 10.0  # by which a probed transmitter may trail, and still be fitted with the rest
     absent_evidence: float = 150.0  # from readings under an ended source, for it not to be tried again
     search_fits: int = 60  # the most that one search may make

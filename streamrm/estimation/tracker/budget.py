@@ -11,8 +11,8 @@ _PACE = TUNING.pace
 
 def open_budget(judge: Judge, *, alone: bool) -> None:
     """A window that is estimated `alone` has no next one to leave work to, so only the moves bound it."""
-    problem, (once, station, iteration) = judge.problem, _PACE.budget
-    budget = once + station * len(problem.tied) + iteration * judge.fit.iteration_price
+    problem, (station, iterations) = judge.problem, _PACE.large_budget
+    budget = max(_PACE.budget, station * len(problem.tied) + iterations * judge.fit.iteration_price)
     problem.effort.limit = math.inf if alone else budget * max(problem.window_s, 1.0)
 
 

@@ -40,9 +40,10 @@ class Search:
     def __init__(self, problem: Problem, setting: Setting, switch_s: float, judge: Judge) -> None:
         self._problem, self._setting, self._switch_s = problem, setting, switch_s
         self._keyed, self._satellites = judge.keyed, judge.satellites
-        reports = int(np.count_nonzero(problem.weight))
+        self._reports = reports = int(np.count_nonzero(problem.weight))
         self._most = min(setting.config.max_beams, max((reports - 2) // TUNING.reports_for_a_source, 1))
         self._fits = self._first_key = 0
+        self._paused = False
         self.unfinished: Unfinished | None = None
 
     def run(self, start: Estimate, earlier: Unfinished | None = None) -> Fit:
@@ -59,24 +60,29 @@ class Search:
         if any(isinstance(each, DiffuseSource) and each.off_s == self._switch_s for each in best.sources):
             best = min(best, self._added(best, DiffuseSource), key=_score)
         best, tried = self._grown(best), list(earlier.tried if earlier else ())
-        while self._fits < TUNING.search_fits:
+        ran_out = False
+        while not ran_out:
             name, trial = next(((n, t) for n, t in self._exchanges(best) if n not in tried), ("", None))
             if trial is None:
                 break
-            if self._problem.effort.exhausted(TUNING.pace.search_share):
+            if self._fits >= TUNING.search_fits:
+                ran_out = True
+            elif self._problem.effort.exhausted(TUNING.pace.search_share):
                 stood = self._first_key, self._fits, tuple(tried)
-                self.unfinished = Unfinished(self._problem.since_s, self._switch_s, *stood)
-                break
-            tried.append(name)
-            if (fit := trial()).score < best.score - TUNING.least_gain:
-                best = self._grown(fit)
-        return self._or_diffuse(best)
+                ran_out, self.unfinished = True, Unfinished(self._problem.since_s, self._switch_s, *stood)
+            else:
+                tried.append(name)
+                if (fit := trial()).score < best.score - TUNING.least_gain:
+                    best = self._grown(fit)
+        if self._paused and not self.unfinished:
+            best = self._grown(best, patching=True)
+        return self._or_diffuse(best, ran_out)
 
-    def _or_diffuse(self, fit: Fit) -> Fit:
+    def _or_diffuse(self, fit: Fit, ran_out: bool) -> Fit:
         """Power that no few sources can explain uses up the search, or passes for a shadowed transmitter."""
         free = [fit.sources[k] for k in fit.free if fit.sources[k].off_s == math.inf]
         shadowed = any(each.FIELDS and not isinstance(each, DiffuseSource) for each in free)
-        if not free or not (shadowed or self.unfinished or self._fits >= TUNING.search_fits):
+        if not free or not (shadowed or ran_out):
             return fit
         return min(fit, self._regrown(fit, free, DiffuseSource), key=_score)
 
@@ -147,13 +153,17 @@ class Search:
             found += around(found[0], self._problem.readings.sites.spacing_km)
         return self._with(fit, kind, found, to_beat)
 
-    def _grown(self, fit: Fit, to_beat: float = math.inf) -> Fit:
+    def _grown(self, fit: Fit, to_beat: float = math.inf, *, patching: bool = False) -> Fit:
         """Adds sources while they pay, and while at that rate they could reach `to_beat`. Diffuse power would
-        always pay at first, so it is only exchanged."""
+        always pay at first, so it is only exchanged. Unless `patching` is allowed, it leaves a misfit that
+        new sources hardly mend to the exchanges."""
         barred, gain = np.zeros(len(self._problem.tied), bool), math.inf
         while fit.score - TUNING.hoped_sources * gain < to_beat and not self._problem.effort.exhausted(
             TUNING.pace.growth_share
         ):
+            if not patching and gain < TUNING.patching_share * self._excess(fit):
+                self._paused = True
+                break
             trials = (
                 (self._with(fit, kind, [patch], fit.score), near)
                 for rank, (patch, near) in enumerate(patches(fit, barred, TUNING.seeds))
@@ -162,13 +172,28 @@ class Search:
             )
             for trial, near in trials:
                 if trial.score < fit.score - TUNING.least_gain:
-                    trial = self._or_newest_alone(trial)
+                    trial = self._or_newest_alone(self._or_handed_over(trial))
                     fit, gain, barred = trial, fit.score - trial.score, barred & ~near
                     break
                 barred |= near
             else:
                 break
         return fit
+
+    def _or_handed_over(self, fit: Fit) -> Fit:
+        """A held source under the newest one may have ended, and more sources would only patch that."""
+        readings, newest = self._problem.readings, fit.sources[-1]
+        own_mw = newest.power(readings)[0]
+        for held in self._on(fit):
+            held_mw = held.power(readings)[0]
+            covered = np.minimum(own_mw, held_mw).sum() > TUNING.cover_share * held_mw.sum()
+            if covered and held.on_s < self._problem.since_s:
+                fit = min(fit, self._solve(fit, self._less(fit, [held]), fit.score), key=_score)
+        return fit
+
+    def _excess(self, fit: Fit) -> float:
+        """The misfit that noise does not explain."""
+        return float(fit.equations.loss.sum() - self._reports / 2)
 
     def _or_newest_alone(self, fit: Fit) -> Fit:
         """The strongest patch is seeded first. If a later beam outshines the earlier ones, they may have
@@ -240,7 +265,7 @@ class Search:
         readings = self._problem.readings
         outlines = {each: outline(each, readings) for each in suspects}
         bridges = [(bridge(outlines[a], outlines[b]), a, b) for a, b in combinations(suspects, 2)]
-        for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.merged_pairs]:
+        for patch, first, second in sorted(bridges, key=lambda each: each[0].level)[: TUNING.regrown_pairs]:
             between_mw = fit.equations.total[0, readings.sites.tree.query(patch.centre_km)[1]]
             if between_mw > math.exp(patch.level) / 2 or found.overlap[first, second] > TUNING.overlap:
                 yield f"merge {first.key} {second.key}", partial(self._merged, fit, [first, second], patch)
