@@ -77,4 +77,5 @@ def judge_list(sources: Sequence[str], include: Sequence[int | str], *, wide: bo
 
 def _read_sets(source: str) -> Sequence[ElementSet]:
     with open_input(Path(source)) as file:
-        return read_elements(file.read(MAX_FILE_BYTES + 1), source).sets
+        # Only names and numbers are wanted. `check` judges the sets, by the configuration.
+        return read_elements(file.read(MAX_FILE_BYTES + 1), source, ignore_checksums=True).sets

@@ -24,6 +24,7 @@ class OrbitsConfig(Section, frozen=True, kw_only=True):
     exclude: tuple[int | str, ...] = ()  # the same, taken away afterwards
     max_age_days: Annotated[float, Meta(gt=0, le=36_500)] = MAX_AGE_DAYS  # sets further off are not used
     refresh_hours: Annotated[float, Meta(ge=2, le=8760)] = 2.0  # CelesTrak blocks those who ask more often
+    ignore_checksums: bool = False  # of TLEs, as those edited by hand need
     cache: Path | None = None  # the folder for downloads; left out: orbits/ in the service's data folder
 
     def __post_init__(self) -> None:

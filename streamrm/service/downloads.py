@@ -6,6 +6,7 @@ import hashlib
 import logging
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -105,6 +106,7 @@ class Download:
     def __init__(self, url: str, folder: Path, config: OrbitsConfig) -> None:
         self.record = DownloadRecord()
         self._url = url
+        self.read = partial(read_elements, ignore_checksums=config.ignore_checksums)
         self._interval_s = config.refresh_hours * 3600
         self._max_age_s = config.max_age_days * _DAY_S
         self.path = folder / f"{hashlib.sha256(url.encode()).hexdigest()[:24]}.msgpack"
@@ -140,7 +142,7 @@ class Download:
         refused = False
         try:
             body = _fetch(self._url, moves.append)
-            record = self._with_answer(body, read_elements(body, "the answer"), now_s)
+            record = self._with_answer(body, self.read(body, "the answer"), now_s)
         except _UnreachedError as error:
             self._store(replace(self.record, problem=str(error), reached=False))
             return
@@ -154,7 +156,7 @@ class Download:
         record = self.record
         if record.succeeded_s is not None and now_s - record.succeeded_s < self._max_age_s:
             with contextlib.suppress(InputError):
-                if has_shrunk(read_elements(record.body, "the stored copy"), elements):
+                if has_shrunk(self.read(record.body, "the stored copy"), elements):
                     return replace(record, problem=None, shrunken_body=body)
         return DownloadRecord(attempted_s=now_s, succeeded_s=now_s, body=body)
 

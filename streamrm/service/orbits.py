@@ -20,11 +20,11 @@ logger = logging.getLogger(__name__)
 
 
 class _FileSource:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, ignore_checksums: bool) -> None:
         self.name = str(path)
         self.elements = Elements(())
         self.problem: str | None = None
-        self._path = path
+        self._path, self._ignore_checksums = path, ignore_checksums
         self._stamp: tuple[int, ...] | None = None
         self._good = self.elements  # the last copy that had not shrunk
         self._unsettled: Elements | None = None
@@ -45,7 +45,9 @@ class _FileSource:
 
     def _read(self) -> None:
         with self._path.open("rb") as file:
-            elements = read_elements(file.read(MAX_FILE_BYTES + 1), self.name)
+            elements = read_elements(
+                file.read(MAX_FILE_BYTES + 1), self.name, ignore_checksums=self._ignore_checksums
+            )
         if {each.norad_id for each in self.elements.sets} <= {each.norad_id for each in elements.sets}:
             self._adopt(elements)
         else:  # perhaps half written, which would end tracks: it serves once it has stopped changing
@@ -101,9 +103,9 @@ class _UrlSource:
         self.problem = "; ".join(filter(None, problems)) or None
 
     def _read(self, good: bytes, shrunken: bytes) -> None:
-        elements, shrinkage = read_elements(good, "the stored copy"), None
+        elements, shrinkage = self.download.read(good, "the stored copy"), None
         if shrunken:
-            elements, shrinkage = with_lost(elements, read_elements(shrunken, "the stored copy"))
+            elements, shrinkage = with_lost(elements, self.download.read(shrunken, "the stored copy"))
         self.elements, self._shrinkage, self._bodies = elements, shrinkage, (good, shrunken)
 
 
@@ -197,7 +199,7 @@ class Orbits:
 def _source(text: str, config: Config, clock: Callable[[], float]) -> _FileSource | _UrlSource:
     url = source_url(text)
     if url is None:
-        return _FileSource(config.directory / text)
+        return _FileSource(config.directory / text, config.orbits.ignore_checksums)
     folder = config.orbits.cache or config.service.data_folder(config.directory) / "orbits"
     download = Download(url, folder, config.orbits)
     return _UrlSource(public_url(url), download, clock)

@@ -40,14 +40,15 @@ class Elements:
     skipped: tuple[Skipped, ...] = ()
 
 
-def read_elements(data: bytes, source: str) -> Elements:
+def read_elements(data: bytes, source: str, *, ignore_checksums: bool = False) -> Elements:
     """Reads TLE, 3LE or OMM. A bad set is skipped; with no good one, InputError names `source` and why."""
     data = _unpacked(data, source)
     _require_small_enough(len(data), source)
     try:
-        elements = _collect(
-            _zipped_entries(data, source) if data.startswith(_ZIP) else _entries(_text(data, source))
-        )
+        if data.startswith(_ZIP):
+            elements = _collect(_zipped_entries(data, source, ignore_checksums))
+        else:
+            elements = _collect(_entries(_text(data, source), ignore_checksums))
     except InputError:
         raise
     except ValueError as error:
@@ -81,7 +82,7 @@ def _zipped_files(data: bytes, source: str) -> dict[str, bytes]:
         raise ValueError(f"the zip archive is damaged, cut short or locked ({error})") from None
 
 
-def _zipped_entries(data: bytes, source: str) -> Iterator[ElementSet | Skipped]:
+def _zipped_entries(data: bytes, source: str, ignore_checksums: bool) -> Iterator[ElementSet | Skipped]:
     """A file that has no element sets, such as a README, counts as one skipped set."""
     files = _zipped_files(data, source)
     if sum(content.count(mark) for content in files.values() for mark in _MARKS.encode()) > MAX_MARKS:
@@ -89,7 +90,7 @@ def _zipped_entries(data: bytes, source: str) -> Iterator[ElementSet | Skipped]:
     for name, content in files.items():
         shown = repr(name[-60:])
         try:
-            for entry in _entries(_text(content, f"{source}, {shown}")):
+            for entry in _entries(_text(content, f"{source}, {shown}"), ignore_checksums):
                 yield (
                     Skipped(f"{shown}, {entry.place}", entry.reason) if isinstance(entry, Skipped) else entry
                 )
@@ -130,7 +131,7 @@ def _lines(text: str) -> Iterator[str]:
             yield match[0]
 
 
-def _entries(text: str) -> Iterator[ElementSet | Skipped]:
+def _entries(text: str, ignore_checksums: bool) -> Iterator[ElementSet | Skipped]:
     opening = text[:_OPENING_LENGTH].strip()
     if not opening:
         raise ValueError(
@@ -143,26 +144,28 @@ def _entries(text: str) -> Iterator[ElementSet | Skipped]:
             raise ValueError("it is a web page, not element sets")
         return _from_omm(omm.xml_records(text.lstrip()))
     if _JSON.match(opening):
-        return _from_omm(omm.json_records(text.lstrip()))
+        return _from_omm(omm.json_records(text.lstrip()), ignore_checksums)
     for line in map(str.strip, opening.splitlines()):
         if _KVN_LINE.match(line):
             return _from_omm(omm.kvn_records(_lines(text)))
         delimiter = max(",;\t|", key=line.count)
         if omm.CSV_HEADER.search(line) and line.count(delimiter) > 1:
-            return _from_omm(omm.csv_records(_lines(text), delimiter))
+            return _from_omm(omm.csv_records(_lines(text), delimiter), ignore_checksums)
         if ELEMENT_LINE.match(line):
-            return read_tle(_lines(text))
+            return read_tle(_lines(text), ignore_checksums=ignore_checksums)
     start = opening.splitlines()[0][:80]
     raise ValueError(f"it is not TLE, or OMM as CSV, JSON, XML or KVN; it starts with {start!r}")
 
 
-def _from_omm(records: Iterator[omm.Placed]) -> Iterator[ElementSet | Skipped]:
+def _from_omm(
+    records: Iterator[omm.Placed], ignore_checksums: bool = False
+) -> Iterator[ElementSet | Skipped]:
     for placed in records:
         if isinstance(placed, Skipped):
             yield placed
             continue
         place, record = placed
         try:
-            yield omm.to_element_set(record)
+            yield omm.to_element_set(record, ignore_checksums=ignore_checksums)
         except ValueError as error:
             yield Skipped(place, str(error))

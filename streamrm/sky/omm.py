@@ -104,7 +104,7 @@ def _epoch_ns(text: str) -> int:
         raise ValueError(f"EPOCH is {text[:40]!r}, which is no date") from None
 
 
-def to_element_set(record: Record) -> ElementSet:
+def to_element_set(record: Record, *, ignore_checksums: bool = False) -> ElementSet:
     """From the record's elements, or else from its TLE. Raises ValueError."""
     if not record.get("MEAN_MOTION"):
         name, first, second = (
@@ -112,7 +112,7 @@ def to_element_set(record: Record) -> ElementSet:
             for keywords in (_NAME_KEYWORDS, *_TLE_KEYWORDS[1:])
         )
         if first or second:
-            return read_set(name, first, second)
+            return read_set(name, first, second, ignore_checksums=ignore_checksums)
     for keyword, allowed in _ASSUMED.items():
         stated = record.get(keyword, "").strip().upper()
         if stated and stated not in allowed:

@@ -27,7 +27,7 @@ _CHECKSUM_VALUES = bytes(int(chr(code)) if 48 <= code <= 57 else code == ord("-"
 _SGP4_XP = "4"
 
 
-def _fields(layout: re.Pattern[str], line: str) -> re.Match[str]:
+def _fields(layout: re.Pattern[str], line: str, ignore_checksums: bool) -> re.Match[str]:
     fields = layout.match(line)
     if fields is None:
         raise ValueError(
@@ -35,8 +35,11 @@ def _fields(layout: re.Pattern[str], line: str) -> re.Match[str]:
         )
     stated = line[_CHECKSUM_COLUMN : _CHECKSUM_COLUMN + 1].strip()
     total = sum(line[:_CHECKSUM_COLUMN].encode("ascii", "replace").translate(_CHECKSUM_VALUES))
-    if stated and stated != str(total % 10):
-        raise ValueError(f"line {line[0]} of the set ends in {stated!r}, but its checksum is {total % 10}")
+    if stated and stated != str(total % 10) and not ignore_checksums:
+        raise ValueError(
+            f"line {line[0]} of the set ends in {stated!r}, but its checksum is {total % 10}: if it was "
+            "edited on purpose, set orbits.ignore_checksums = true"
+        )
     return fields
 
 
@@ -54,9 +57,12 @@ def _epoch_ns(first: re.Match[str]) -> int:
     return midnight_s * NS_PER_S + int(first["fraction"]) * 864_000
 
 
-def read_set(name: str, first_line: str, second_line: str) -> ElementSet:
+def read_set(name: str, first_line: str, second_line: str, *, ignore_checksums: bool = False) -> ElementSet:
     """Raises ValueError."""
-    first, second = _fields(_FIRST, first_line), _fields(_SECOND, second_line)
+    first, second = (
+        _fields(_FIRST, first_line, ignore_checksums),
+        _fields(_SECOND, second_line, ignore_checksums),
+    )
     norad_id = _norad_id(first["number"])
     if norad_id != _norad_id(second["number"]):
         raise ValueError("the two lines have different catalogue numbers")
@@ -76,7 +82,7 @@ def read_set(name: str, first_line: str, second_line: str) -> ElementSet:
     )
 
 
-def read_tle(lines: Iterable[str]) -> Iterator[ElementSet | Skipped]:
+def read_tle(lines: Iterable[str], *, ignore_checksums: bool = False) -> Iterator[ElementSet | Skipped]:
     name, first_line, place = "", "", ""
     for number, raw_line in enumerate(lines, 1):
         line = raw_line.strip()
@@ -91,16 +97,18 @@ def read_tle(lines: Iterable[str]) -> Iterator[ElementSet | Skipped]:
         elif kind == "1":
             first_line, place = line, f"line {number}"
         else:
-            yield _finish(name, first_line, line, place if first_line else f"line {number}")
+            yield _finish(name, first_line, line, place if first_line else f"line {number}", ignore_checksums)
             name = first_line = ""
     if first_line:
         yield Skipped(place, "line 2 of the set is missing")
 
 
-def _finish(name: str, first_line: str, second_line: str, place: str) -> ElementSet | Skipped:
+def _finish(
+    name: str, first_line: str, second_line: str, place: str, ignore_checksums: bool
+) -> ElementSet | Skipped:
     if not first_line:
         return Skipped(place, "line 1 of the set is missing")
     try:
-        return read_set(name, first_line, second_line)
+        return read_set(name, first_line, second_line, ignore_checksums=ignore_checksums)
     except ValueError as error:
         return Skipped(place, str(error))

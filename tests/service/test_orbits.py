@@ -141,6 +141,14 @@ def test_a_half_written_file_loses_no_satellite(site):
     assert (orbits.refresh(), ids(orbits)) == (True, [1, 2])
 
 
+def test_a_wrong_checksum_is_read_only_when_asked_for(site, server):
+    path = CASES / "orbits" / "wrong-checksum.tle"
+    server.answer = 200, path.read_bytes(), {}
+    with pytest.raises(InputError, match=r"set orbits\.ignore_checksums"):
+        site.start(str(path))
+    assert [ids(site.start(each, ignore_checksums=True)) for each in (str(path), server.url)] == [[99901]] * 2
+
+
 def first_lines(count):
     return b"".join(WALKER.splitlines(keepends=True)[:count])
 
