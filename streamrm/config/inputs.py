@@ -32,6 +32,7 @@ class InputConfig(Section, frozen=True, kw_only=True):
     where: dict[str, str | float | bool] = msgspec.field(default_factory=dict)
     power_unit: Literal["dBm", "dBW", "W", "mW"] | None = None
     frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None
+    time_of_arrival: bool = False  # serves for a message that has no time
     time_zone: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     encoding: str | None = None
@@ -43,7 +44,7 @@ class InputConfig(Section, frozen=True, kw_only=True):
             check_encoding(self.encoding)
         if self.topic is not None:
             _check_topic(self.topic)
-        if self.power_unit is not None and self.fields.power is None:
+        if self.power_unit is not None and self.fields.power is None and not self.time_of_arrival:
             raise ValueError("power_unit is the unit of fields.power: name that field too")
         frequencies = [name for name in (self.fields.frequency, self.fields.frequency_hz) if name is not None]
         if len(frequencies) > 1:

@@ -29,9 +29,12 @@ from streamrm.reports.outcomes import Rejection, Unusable, shown
 from streamrm.reports.paths import for_each_item, item_count, shared_first_item, steps_of, value_at
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.units import height_unit_in
-from streamrm.reports.values import read_name
+from streamrm.reports.values import is_blank, read_name
 
 _decode = msgspec.json.Decoder().decode
+_BARE_NUMBER = re.compile(
+    rb'\s*"?(?P<number>[-+]?\d[\d.,]{0,30}(?:[eE][-+]?\d+)?) ?(?P<unit>dBm|dBW|m?W|)"?\s*'
+)
 _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 
 
@@ -89,7 +92,9 @@ class DocumentReader:
         self._reading_path = config.fields.power or config.fields.frequency_hz or config.fields.frequency
 
     def read_payload(self, payload: bytes, sender: str | None, now_ns: int) -> list[Report | Rejection]:
-        """JSON, or line protocol."""
+        """JSON, line protocol, or a bare number."""
+        if bare := _BARE_NUMBER.fullmatch(payload):
+            return [self._read_bare(bare["number"].decode(), bare["unit"].decode(), sender, now_ns)]
         try:
             return self.read(decode_json(payload), sender, now_ns)
         except Unusable as error:
@@ -99,6 +104,22 @@ class DocumentReader:
         if len(lines) > MAX_REPORTS_PER_MESSAGE:
             return [self._too_many(sender)]
         return [item for line in lines for item in self.read_point(line, sender, now_ns)]
+
+    def _read_bare(self, number: str, unit: str, sender: str | None, now_ns: int) -> Report | Rejection:
+        station, unit = sender or self._only_station(), unit or self._config.power_unit or "dBm"
+        try:
+            return self._builder.build(station, self._time(None, now_ns), number, unit, None, now_ns)
+        except Unusable as error:
+            return error.rejection(self.feed.name, station)
+
+    def _time(self, stated: object, now_ns: int | None) -> object:
+        if not is_blank(stated):
+            return stated
+        if not self._live:
+            raise Unusable("time is missing, and a file keeps no time of arrival")
+        if not self._config.time_of_arrival:
+            raise Unusable("time is missing: send it, or set input.time_of_arrival = true")
+        return now_ns
 
     def read_point(self, line: str, sender: str | None, now_ns: int | None) -> list[Report | Rejection]:
         """One line of line protocol."""
@@ -139,7 +160,11 @@ class DocumentReader:
             if not isinstance(record, dict):
                 raise Unusable(f"{shown(record)} is not an object")
             if self._unmapped and sender and len(record) == 2 and "time" in record and "rss_dbm" in record:
-                return [self._builder.build(sender, record["time"], record["rss_dbm"], "dBm", None, now_ns)]
+                return [
+                    self._builder.build(
+                        sender, self._time(record["time"], now_ns), record["rss_dbm"], "dBm", None, now_ns
+                    )
+                ]
         except Unusable as error:
             return [error.rejection(self.feed.name, sender)]
         if self._config.format == "json":
@@ -170,7 +195,7 @@ class DocumentReader:
             raise Unusable(
                 f"{names.power[0]} is missing: send it or frequency_hz, or name them in input.fields", outcome
             )
-        station, time = self._station(fields, sender), _first(fields, names.time)
+        station, time = self._station(fields, sender), self._time(_first(fields, names.time), now_ns)
         power, unit = None, "dBm"
         if name is not None:
             power, unit = fields(name), self._units[name] or stated_unit(_first(fields, UNIT_NAMES))

@@ -139,6 +139,33 @@ def test_a_number_in_a_path_still_picks_one_channel():
     assert receive(json.dumps({"time": NOON, "ch": [-100, -90]}), fields={"power": "ch.0"}) == [report("A")]
 
 
+@pytest.mark.parametrize(
+    ("payload", "settings"),
+    [
+        (
+            (CASES / "reports" / "no-time.jsonl").read_text().replace("gw1", "A"),
+            {"fields": {"power": "rssi"}},
+        ),
+        ("-79", {}),
+        ('"-79,0"\n', {}),
+        ("-109 dBW", {}),
+        ("rf rss_dbm=-79", {"format": "telegraf"}),
+    ],
+)
+def test_the_time_of_arrival_serves_only_when_asked_for(payload, settings):
+    assert "set input.time_of_arrival" in receive(payload, **settings)[0].detail
+    assert receive(payload, time_of_arrival=True, **settings) == [report("A", 0, -79)]
+
+
+def test_the_time_of_arrival_replaces_no_time_and_serves_no_file():
+    assert receive("-130", time_of_arrival=True, power_unit="dBW") == [report("A")]
+    assert receive(json.dumps({"time": NOON_S - 5, "rss_dbm": -100}), time_of_arrival=True) == [
+        report("A", -5)
+    ]
+    (item,), _ = read('{"station": "A", "rss_dbm": -100}\n', time_of_arrival=True)
+    assert "a file keeps no time of arrival" in item.detail
+
+
 POINTS = f'rf,host=A,site=a\\ b note="x, y=1",rss_dbm=-100i {NOON_NS}\ncpu,host=A idle=3 {NOON_NS}\n'
 
 
