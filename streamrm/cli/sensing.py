@@ -41,6 +41,7 @@ class Source(NamedTuple):
     offset_db: float
     interval_s: float
     time_zone: str | None
+    integration_s: float | None
 
 
 def _warn(message: str) -> None:
@@ -55,8 +56,8 @@ def _check(source: Source) -> None:
             raise InputError(f"--feed {shown(feed)} is no feed's name: see [feeds] in the configuration")
         if source.feeds.count(feed) > 1:
             raise InputError(f"--feed {feed} is given twice: a feed is one channel, so name another")
-    if math.isnan(source.offset_db + source.interval_s):
-        raise InputError("--offset-db and --interval-s must be numbers")
+    if math.isnan(source.offset_db + source.interval_s + (source.integration_s or 0)):
+        raise InputError("--offset-db, --interval-s and --integration-s must be numbers")
     try:
         read_name(source.station, "--station")
         check_time_zone(source.time_zone or "UTC")
@@ -75,7 +76,8 @@ def sensor_reports(source: Source) -> Iterator[Report]:
     reader = SweepReader(bands, source.tool, zone, _warn)
     # Not sys.stdin itself: a thread that still waits on its lock would abort the interpreter's exit.
     stdin: io.BufferedReader = io.BufferedReader(io.FileIO(sys.stdin.fileno(), closefd=False))
-    readings = centred(reader.read(stream_lines(stdin, "standard input", sys.maxsize, mark_end=True)), _warn)
+    lines = stream_lines(stdin, "standard input", sys.maxsize, mark_end=True)
+    readings = centred(reader.read(lines), _warn, source.integration_s)
     return _reports(averaged(readings, round(source.interval_s * NS_PER_S)), source, bands)
 
 

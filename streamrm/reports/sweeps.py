@@ -159,11 +159,13 @@ class SweepReader:
                 raise channel.nothing_read(self._swept)
 
 
-def centred(readings: Iterable[Reading], warn: Callable[[str], None]) -> Iterator[Reading]:
+def centred(
+    readings: Iterable[Reading], warn: Callable[[str], None], integration_s: float | None = None
+) -> Iterator[Reading]:
     """Moves a time that marks an integration's end to its middle.
 
-    The rows do not say how long it was, but the time between sweeps does. So the first waits for the second,
-    and a sweep that stays alone keeps its time.
+    The rows do not say how long it was. Without `integration_s` the time between sweeps does, so the first
+    waits for the second, and a sweep that stays alone keeps its time.
     """
     last: dict[Band, Reading] = {}
     periods_ns: dict[Band, deque[int]] = {}
@@ -171,6 +173,9 @@ def centred(readings: Iterable[Reading], warn: Callable[[str], None]) -> Iterato
     for reading in readings:
         if not reading.integrated:
             yield reading
+            continue
+        if integration_s is not None:
+            yield reading._replace(time_ns=reading.time_ns - round(integration_s * 1e6 / 2) * 1000)
             continue
         before, last[reading.band] = last.get(reading.band), reading
         if before is None:
@@ -184,7 +189,7 @@ def centred(readings: Iterable[Reading], warn: Callable[[str], None]) -> Iterato
             warned = True
             warn(
                 f"sweeps are {period_ns / NS_PER_S:g} s apart and bear the time of their end, so times are "
-                f"moved back by {lag_ns / NS_PER_S:g} s: that is wrong if the scanner rests between sweeps"
+                f"moved back by {lag_ns / NS_PER_S:g} s: if the scanner rests, give --integration-s"
             )
         yield from (each._replace(time_ns=each.time_ns - lag_ns) for each in ready)
     yield from (reading for band, reading in last.items() if band not in periods_ns)

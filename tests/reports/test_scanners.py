@@ -90,6 +90,11 @@ def test_sweeps_minutes_apart_may_be_a_timers_and_are_warned_of(sense):
     assert "moved back by 300 s" in sense(rtl_power() + rtl_power("12:10:00"))[1]
 
 
+def test_a_scanner_that_rests_is_told_its_integration(sense):
+    reports, warnings = sense(rtl_power("12:00:10") + rtl_power("12:10:10"), "--integration-s", "10")
+    assert (reports, warnings) == ([("12:00:05", -23.98), ("12:10:05", -23.98)], "")
+
+
 def test_soapy_power_dwells_on_each_hop_in_turn(sense):
     rows = "".join(soapy_power(f"12:00:{10 + 10 * index}", 137 + index % 2) for index in range(4))
     assert sense(rows) == ([("12:00:05", -50.0), ("12:00:25", -50.0)], "")

@@ -32,6 +32,12 @@ def sensor(
         float, typer.Option(min=-300, max=300, help="Added to the sum to make it dBm.")
     ] = 0.0,
     interval_s: Annotated[float, typer.Option(min=0.001, max=3600, help="Faster sweeps are averaged.")] = 1.0,
+    integration_s: Annotated[
+        float | None,
+        typer.Option(
+            min=0, max=3600, help="How long a row was measured for. Left out: the time between sweeps."
+        ),
+    ] = None,
     time_zone: Annotated[
         str | None, typer.Option(help="Of the rows' times. Left out: this machine's, or UTC for soapy_power.")
     ] = None,
@@ -48,7 +54,7 @@ def sensor(
     if (url is not None) + (config is not None) + to_stdout != 1:
         raise InputError("say where the reports go, with one of --url, --config and --print")
     source = sensing.Source(
-        feed, station, band, tool.value if tool else None, offset_db, interval_s, time_zone
+        feed, station, band, tool.value if tool else None, offset_db, interval_s, time_zone, integration_s
     )
     reports = sensing.sensor_reports(source)
     if to_stdout:
