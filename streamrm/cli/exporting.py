@@ -10,7 +10,9 @@ import msgspec
 
 from streamrm.config.explain import nearest
 from streamrm.config.load import load_config
+from streamrm.config.named_files import named_files
 from streamrm.errors import InputError
+from streamrm.files.outputs import refuse_overwriting, write_whole
 from streamrm.radiomap.exposure import ExposureReport
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.geotiff import encode_geotiff
@@ -30,11 +32,10 @@ def tell_shortfall(feed: str, sentences: Sequence[str]) -> None:
         print(printable(f"streamrm: feed {feed}: {sentence}"), file=sys.stderr)
 
 
-def write_file(path: Path, content: bytes) -> None:
-    try:
-        path.write_bytes(content)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+def refuse_inputs(out: Path | None, updates: str | None, config: Path | None) -> None:
+    """Refuses an output that is the file of updates, the configuration, or a file that it names."""
+    named = named_files(load_config(config), config) if config else []
+    refuse_overwriting([out], [Path(updates) if updates else None, *named])
 
 
 def _encode(update: Update, config: Path | None, out: Path) -> bytes:
@@ -57,8 +58,9 @@ def write_plot(updates: str | None, config: Path | None, out: Path, feed: str | 
         raise InputError("give a file of updates, a redis:// URL, or --config to read from a service")
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{out}: --out must end with one of {', '.join(_SUFFIXES)}")
+    refuse_inputs(out, updates, config)
     update = load_map(source, feed=feed, at=at).update
-    write_file(out, _encode(update, config, out))
+    write_whole(out, _encode(update, config, out))
     print(f"Wrote {out}: the window from {update.window_start}", file=sys.stderr)
 
 
@@ -80,11 +82,9 @@ def write_report(
     min_dbm: float | None,
     period: Period,
 ) -> None:
+    refuse_inputs(out, updates, config)
     with open_history(updates or config, feed) as history:
         chosen = load_feed(load_config(config), history.name, str(config))
-        inputs = (config, Path(updates or config), chosen.config.stations, chosen.config.watch)
-        if out and out.resolve() in (path.resolve() for path in inputs if path):
-            raise InputError(f"{out}: --out names one of the inputs: choose another file")
         report = ExposureReport(narrowed(chosen, watch), min_dbm)
         report.add(map(FinalNames(history.sightings(chosen, period)).renamed, history.updates(period)))
         tell_shortfall(chosen.name, [report.coverage_sentence(), *history.shortfall(period).sentences()])
@@ -93,4 +93,4 @@ def write_report(
     if out is None or out == Path("-"):
         sys.stdout.buffer.write(text.getvalue().encode())
     else:
-        write_file(out, text.getvalue().encode())
+        write_whole(out, text.getvalue().encode())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Pass
+from streamrm.files.outputs import write_whole
 from streamrm.radiomap.alerts.wording import name_pass
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
 from streamrm.radiomap.pass_chart import chart_of
@@ -43,7 +44,7 @@ class PassList:
             for feed, each in self._passes():
                 name = re.sub(r"[^\w.-]", "", f"{feed.name}-{each.start[:19]}Z-{each.track}.png")
                 chart = chart_of(each, feed.config.alerts.sure_probability)
-                (folder / name).write_bytes(encode_pass_plot(chart, feed.name))
+                write_whole(folder / name, encode_pass_plot(chart, feed.name))
         except OSError as error:
             raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
         self._folder = folder

@@ -8,6 +8,8 @@ from msgspec import Meta
 
 from streamrm.config.section import Section
 
+FILE_NAME = "archive.sqlite"
+
 _Count = Annotated[int, Meta(ge=1, le=10**12)]
 
 

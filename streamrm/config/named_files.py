@@ -5,14 +5,16 @@ from pathlib import Path
 
 import msgspec
 
+from streamrm.config.archive import FILE_NAME
 from streamrm.config.orbits import source_url
 from streamrm.config.root import Config
 
 
 def named_files(config: Config, path: Path) -> list[Path]:
-    """The configuration's own file at `path`, and its tables, element files, secrets and certificates."""
+    """The configuration's file at `path`, and its tables, element files, secrets, keys and archive."""
     sources = (config.directory / source for source in config.orbits.sources if not source_url(source))
-    return [path, *sources, *_paths(config)]
+    archive = config.service.data_folder(config.directory) / FILE_NAME
+    return [path, archive, *sources, *_paths(config)]
 
 
 def _paths(value: object) -> Iterator[Path]:

@@ -156,6 +156,8 @@ def _simplified(ring: Floats, tolerance_deg: float) -> Ring:
 def _unknown_area(radio_map: RadioMap) -> Area:
     update = radio_map.update
     side = update.coverage.side if update.coverage else 2
+    if update.coverage and update.coverage.sites:  # its grid is too coarse to show them
+        side = _MOST_NODES
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, side, side)
     return _area_above(lat_deg, lon_deg, np.where(radio_map.known(lat_deg[:, None], lon_deg), 0.0, 1.0), 0.5)
 

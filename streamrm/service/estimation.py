@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from streamrm.errors import StreamrmError
 from streamrm.radiomap.alerts import mark_silence
+from streamrm.reports.cadence import Cadence
 from streamrm.reports.records import Feed, Window
 from streamrm.reports.windows import HELD
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
@@ -105,6 +106,8 @@ class _Run:
         self._state = stored.state
         self._position = self._committed_position = owner.position = stored.position
         self._windower = stored.windower
+        self._cadence = Cadence(self._feed.config)
+        self._last_refused: dict[str, str] = {}  # a station, by outcome
         self._outcomes: Counter[str] = Counter()
         self._published_ns = from_rfc3339(stored.latest.window_end) if stored.latest else 0
         self._progressed_s = self._accepted_s = time.monotonic()
@@ -149,9 +152,14 @@ class _Run:
             self._outcomes["lost"] += missing
         self._position = entry.position
         received_ns = entry.at_ms * 1_000_000
-        outcomes = [self._windower.add(report, received_ns) for report in entry.reports]
+        judged = [(report, self._windower.add(report, received_ns)) for report in entry.reports]
+        for report in entry.reports:
+            if warning := self._cadence.add(report.station, report.time_ns):
+                log.warning("%s", warning, extra={"feed": self._feed.name})
         windows = self._windower.pop_closed() if entry.reports else self._windower.flush()
-        outcomes += [outcome for _, outcome in self._windower.pop_settled()]
+        judged += self._windower.pop_settled()
+        outcomes = [outcome for _, outcome in judged]
+        self._last_refused |= {outcome: report.station for report, outcome in judged if outcome != "accepted"}
         self._outcomes.update(outcome for outcome in outcomes if outcome != HELD)
         if "accepted" in outcomes:
             self._accepted_s = time.monotonic()
@@ -216,4 +224,5 @@ class _Run:
             if outcome == "lost":
                 log.error("something removed unprocessed reports from the journal", extra=fields)
             elif outcome != "accepted" and self._owner.throttle.allows(outcome):
+                fields["station"] = self._last_refused.get(outcome, "")
                 log.warning("reports are in no window", extra=fields)

@@ -29,8 +29,9 @@ def evidence(
 
     Example: streamrm evidence --config streamrm.toml --watch Observatory --from 12h --out night.html
     """
-    from streamrm.cli.exporting import tell_shortfall, write_file
+    from streamrm.cli.exporting import refuse_inputs, tell_shortfall
     from streamrm.config.load import load_config
+    from streamrm.files.outputs import write_whole
     from streamrm.radiomap.period import parse_period
     from streamrm.service.evidence.case import gather_case
     from streamrm.service.evidence.document import encode_report
@@ -39,10 +40,11 @@ def evidence(
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: --out must end with .html")
+    refuse_inputs(out, None, config)
     settings, period = load_config(config), parse_period(start, end)
     with stored_history(settings, feed) as history:
         case = gather_case(history, load_feed(settings, history.name, str(config)), sighting, watch, period)
-    write_file(out, encode_report(case, band=band).encode(errors="replace"))
+    write_whole(out, encode_report(case, band=band).encode(errors="replace"))
     tell_shortfall(case.feed.name, case.caveats)
     print(f"Wrote {out}.")
 
@@ -55,14 +57,15 @@ def verify(
 
     Example: streamrm verify night.html
     """
-    from streamrm.cli.exporting import write_file
+    from streamrm.files.outputs import refuse_overwriting, write_whole
     from streamrm.service.evidence.verify import read_bundle, verify_bundle
 
     bundle = read_bundle(report)
     if data:
         if data.suffix.lower() != ".zip":
             raise InputError(f"{data}: --data must end with .zip")
-        write_file(data, bundle)
+        refuse_overwriting([data], [report])
+        write_whole(data, bundle)
     comparisons = verify_bundle(bundle, str(report))
     for what, claimed, replayed, agrees in comparisons:
         lines = (

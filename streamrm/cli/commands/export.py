@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, BinaryIO, cast
 
@@ -26,10 +27,13 @@ def export(
     """
     from streamrm.cli.exporting import tell_shortfall
     from streamrm.config.load import load_config
+    from streamrm.config.named_files import named_files
+    from streamrm.files.outputs import refuse_overwriting, replacing
     from streamrm.radiomap.period import parse_period
     from streamrm.service.operations import choose_feeds, export_reports
 
     settings = load_config(config)
+    refuse_overwriting([out], named_files(settings, config))
     feeds, period = choose_feeds(settings, feed), parse_period(start, end)
 
     def write(file: BinaryIO) -> int:
@@ -41,15 +45,15 @@ def export(
     if out == Path("-"):
         write(sys.stdout.buffer)
         return
-    partial = out.with_name(f"{out.name}.partial")  # a failure must not cost an earlier export
     try:
-        with gzip.open(partial, "wb") if out.suffix == ".gz" else partial.open("wb") as file:
-            count = write(cast(BinaryIO, file))
-        partial.replace(out)
+        with replacing(out) as plain:
+            packing = (
+                gzip.GzipFile(out.name, "wb", fileobj=plain) if out.suffix == ".gz" else nullcontext(plain)
+            )
+            with packing as file:
+                count = write(cast(BinaryIO, file))
     except OSError as error:
         raise InputError(f"{out}: cannot be written: {error.strerror}") from None
-    finally:
-        partial.unlink(missing_ok=True)
     print(f"Exported {count:,} reports to {out}.")
 
 

@@ -105,6 +105,9 @@ class HotspotRound:
         return self._confirm(followed, area)
 
     def _seen(self, old: Followed, area: Area, threshold_dbm: float) -> Followed | None:
+        if old.announced and self._moment.blind(old.evidence) and self._moment.unwatched(area.places):
+            # A track outlives the stations that saw it, but is then no news.
+            return replace(old, hotspot=replace(old.hotspot, state="unknown"), sources=area.sources)
         followed = replace(
             old,
             hotspot=_hotspot(area, old.hotspot.id, old.hotspot.since),

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from streamrm.config.alerts import AlertsConfig
 from streamrm.radiomap.coverage import Coverage
@@ -48,7 +47,7 @@ class Moment:
     def evidence(self, places: tuple[Place, ...], earlier: Evidence | None) -> Evidence:
         coverage = self.update.coverage
         if earlier and earlier.coverage and earlier.bbox == self.update.bbox:
-            coverage = _union(earlier.coverage, coverage)
+            coverage = coverage.joined(earlier.coverage) if coverage else earlier.coverage
         return Evidence(places, self.end_ns, self.update.bbox, coverage)
 
     def blind(self, evidence: Evidence) -> bool:
@@ -67,6 +66,10 @@ class Moment:
         lost = covered & ~RadioMap(self.update).known(lat_deg, lon_deg)
         return bool(lost[0] or 2 * lost.sum() >= max(covered.sum(), 1))
 
+    def unwatched(self, places: tuple[Place, ...]) -> bool:
+        """Whether no sound station is near any of them."""
+        return not RadioMap(self.update).known(*np.array(places).T).any()
+
     def left_out(self, evidence: Evidence) -> bool:
         """Whether the feed's box has been moved off the alert."""
         if evidence.bbox == self.update.bbox:
@@ -84,12 +87,3 @@ class Moment:
 def _is_inside(bbox: BoundingBox, place: Place) -> bool:
     (west, south, east, north), (lat_deg, lon_deg) = bbox, place
     return south <= lat_deg <= north and (lon_deg - west) % 360 <= east - west + 360 * (east < west)
-
-
-def _union(earlier: Coverage, now: Coverage | None) -> Coverage:
-    if now is None:
-        return earlier
-    if now.side != earlier.side:
-        return now
-    bits = int.from_bytes(earlier.bits) | int.from_bytes(now.bits)
-    return replace(now, bits=bits.to_bytes(len(now.bits)))

@@ -22,12 +22,12 @@ from sqlalchemy import (
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
+from streamrm.config.archive import FILE_NAME
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.secrets import conceal, describe, read_secret
 from streamrm.service.storage.schema import METADATA, SCHEMA, VERSION
 
-FILE_NAME = "archive.sqlite"
 _LOCK_WAIT_S = 10
 # A server that has gone without a word is given up after about half a minute.
 _POSTGRESQL_OPTIONS = {
