@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from streamrm.service.connections import tls_context
 from streamrm.service.hooks import check_hooks
 from streamrm.service.orbits import Orbits
 from streamrm.service.secrets import read_login, read_secret
+from streamrm.service.storage.database import Database
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.geometry import MEAN_RADIUS_M, length
 from streamrm.sky.view import SkyView
@@ -132,7 +134,12 @@ def _server_lines(config: Config) -> Iterator[str]:
         read_secret(config.http.token_env, config.http.token_file, "http.token")
     yield f"hooks: {', '.join(hook.type for hook in config.hooks) or 'none'}"
     check_hooks(replace(config, hooks=tuple(_without_unset(hook) for hook in config.hooks)))
-    sections: dict[str, Section] = {"mqtt": config.mqtt, "redis": config.redis, "http": config.http}
+    if config.archive.enabled and not _unset_variables(config.archive):
+        with closing(Database(config)) as database:
+            yield f"archive: {database.place}"
+    sections: dict[str, Section] = {
+        name: getattr(config, name) for name in ("mqtt", "redis", "http", "archive")
+    }
     for name, section in (sections | {f"hooks[{n}]": hook for n, hook in enumerate(config.hooks)}).items():
         for key in _unset_variables(section):
             yield f"{_WARNING}the variable that {name}.{key} names is not set here, and `run` needs it"

@@ -29,6 +29,7 @@ from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Report
 from streamrm.service.connections import BLOCK_MS, REDIS_ERRORS
 from streamrm.service.context import ServiceContext
+from streamrm.service.engines import compiler_log
 from streamrm.service.keys import FeedKeys
 from streamrm.service.logs import configure_logs
 from streamrm.service.publishing import publish_batches
@@ -141,14 +142,23 @@ def _has_browser() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
 
 
+def _show_compiling(display: Display) -> None:
+    def shown(record: logging.LogRecord) -> bool:
+        display.compiling(record.getMessage())
+        return False  # a line in the log would break the display
+
+    compiler_log.setLevel(logging.INFO)
+    compiler_log.addFilter(shown)
+
+
 def run_demo(duration_s: float | None, port: int | None, *, browser: bool) -> None:
     with _listen(port) as listener, TemporaryDirectory(prefix="streamrm-demo-") as folder:
         scene, url = build_scene(), url_of(listener)
         with Display(scene, url) as display:
             configure_logs(as_json=False)
-            logging.getLogger("streamrm").setLevel(
-                logging.ERROR
-            )  # the simulated link's duplicates are no news
+            # The simulated link's duplicates are no news.
+            logging.getLogger("streamrm").setLevel(logging.ERROR)
+            _show_compiling(display)
             demo = _Demo(scene, display, url if browser and _has_browser() else None)
             page = partial(serve, listener=listener, truth_of=demo.truth_of)
             tasks: list[Task] = [page, demo.transmit, demo.watch, partial(demo.wait, duration_s)]

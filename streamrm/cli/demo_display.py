@@ -18,7 +18,7 @@ from streamrm.simulation.scoring import FLAGGED, LOCATED_KM, SETTLED_S, SURE, Sc
 from streamrm.simulation.truth import TrueBeam, TrueTransmitter, Truth
 
 _WINDOWS_BETWEEN_PRINTS = 5  # where the output is no terminal, and so cannot be redrawn
-_STARTING = "Starting. The first start compiles the estimator, which can take a minute or two."
+_STARTING = "Starting. The first start compiles the estimator, which can take a minute."
 _UNLISTED = "an unlisted satellite"
 _ON_THE_GROUND = "a ground transmitter"
 _HEADINGS = ("True source", ">dBm", "Estimated", ">dBm", ">Chance", ">Off by", "Verdict")  # >: to the right
@@ -124,6 +124,9 @@ class Display:
             self._live.stop()
         elif self._score.windows:
             self._console.print(f"\n{_summary(self._score)}", soft_wrap=True)
+
+    def compiling(self, progress: str) -> None:
+        self._draw(Spinner("dots", progress) if self._console.is_interactive else Text(progress))
 
     def started(self) -> None:
         self._draw(Text("The stations are reporting."))

@@ -12,6 +12,7 @@ from streamrm.config.section import Section
 
 class FeedConfig(Section, frozen=True, kw_only=True):
     bbox: tuple[float, float, float, float]  # west, south, east, north; west > east crosses 180°
+    band: Annotated[str, Meta(max_length=200)] | None = None  # in the user's words, for evidence reports
     stations: Path | None = None
     watch: Path | None = None
     window_s: Annotated[float, Meta(ge=0.1, le=600)] = 1.0

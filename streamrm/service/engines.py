@@ -17,6 +17,7 @@ from streamrm.service import worker
 from streamrm.service.connections import TIMEOUT_S
 
 log = logging.getLogger(__name__)
+compiler_log = log.getChild("compiler")  # of a first start's progress
 
 _STEP_LIMIT_S = 300.0  # far beyond any step: the worker hangs
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
@@ -61,9 +62,14 @@ class _Process:
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
+    def _answer(self) -> bytes:
+        while (message := self._connection.recv_bytes()).startswith(worker.PROGRESS):
+            compiler_log.info("%s", message.removeprefix(worker.PROGRESS).decode())
+        return message
+
     def prepare(self) -> None:
         try:
-            self._prepared = self._prepared or bool(self._connection.recv())
+            self._prepared = self._prepared or bool(self._answer())
         except (EOFError, OSError):
             raise EngineDown(f"a worker ended as it started, with status {self.kill()}") from None
 
@@ -73,7 +79,7 @@ class _Process:
         watchdog.start()
         try:
             self._connection.send_bytes(job)
-            return self._connection.recv_bytes()
+            return self._answer()
         except (EOFError, OSError):
             raise WorkerDied(f"status {self.kill()}") from None
         finally:

@@ -10,8 +10,10 @@ from multiprocessing.connection import Connection
 from threadpoolctl import threadpool_limits
 
 import streamrm
-from streamrm.estimation.tracker.warmup import load_kernels
+from streamrm.estimation.tracker.warmup import announcing_compiles, load_kernels
 from streamrm.pipeline.step import step
+
+PROGRESS = b"progress: "  # starts a message that is no answer: no pickle starts so
 
 
 def prepare() -> str:
@@ -38,9 +40,10 @@ def _end_with_parent() -> None:
 def _serve(connection: Connection) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        connection.send(prepare())
-        while True:
-            connection.send_bytes(run_step(connection.recv_bytes()))
+        with announcing_compiles(lambda line: connection.send_bytes(PROGRESS + line.encode())):
+            connection.send(prepare())
+            while True:
+                connection.send_bytes(run_step(connection.recv_bytes()))
     except (EOFError, ConnectionError):
         os._exit(0)
 

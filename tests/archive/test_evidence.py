@@ -130,6 +130,14 @@ def test_a_report_claims_no_more_than_is_known(night, query, said, unsaid):
     assert said in text and unsaid not in text and "cannot be replayed" in text
 
 
+def test_a_report_gives_the_feeds_own_band(night, capsys, tmp_path):
+    config, path = night.path.with_name("banded.toml"), tmp_path / "night.html"
+    config.write_text(night.path.read_text().replace("[feeds.ku]\n", '[feeds.ku]\nband = "11 GHz"\n'))
+    words = ("--watch", MARKUP, "--from", "2026-06-20T11:00Z", "--out", path)
+    assert run_cli(capsys, "evidence", "--config", config, *words).status == 0
+    assert "Band11 GHz" in text_of(path.read_text())
+
+
 def test_a_report_opens_alone_keeps_names_as_text_and_fits_a_phone(night, capsys, tmp_path):
     path = tmp_path / "night.html"
     words = ("--watch", MARKUP, "--from", "2026-06-20T11:00Z", "--band", MARKUP, "--out", path)

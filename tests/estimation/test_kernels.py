@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from streamrm.estimation.kernels import origins
 from streamrm.estimation.kernels.kriging import correlations, krige
+from streamrm.estimation.kernels.linear import BLOCK
 from streamrm.estimation.kernels.newton import station_steps
 from streamrm.estimation.model import beam as parameter
 from streamrm.estimation.model.beam import Aim, BeamSource, Name, Satellite, coast
@@ -181,6 +182,21 @@ def test_eliminating_the_stations_gives_the_dense_solution():
     station_steps(equations.blocks, fit.step, 1e9, own, np.empty(count))
     eliminated = np.append(fit.step, own)
     np.testing.assert_allclose(eliminated / spread, step / spread, atol=1e-3)
+
+
+def test_stations_taken_in_blocks_give_the_sum_of_the_parts():
+    count, sources = 2 * BLOCK + 30, (make_beam(), make_transmitter())
+    readings = make_readings(count)
+
+    def equations(part):
+        arrays = (each[:, part].copy() for each in (readings.time_s, readings.level, readings.count))
+        some = Readings(readings.edges_s, readings.row_s, *arrays, readings.stations_ecef_m[:, part])
+        return fit_as_it_stands(some, sources, np.zeros((2, len(some.level[0])))).equations
+
+    whole, parts = equations(slice(None)), [equations(slice(m, m + 300)) for m in range(0, count, 300)]
+    scales = np.sqrt(np.outer(whole.diagonal, whole.diagonal))
+    np.testing.assert_allclose(whole.matrix / scales, sum(each.matrix for each in parts) / scales, atol=1e-9)
+    np.testing.assert_allclose(whole.loss, np.concatenate([each.loss for each in parts]))
 
 
 @pytest.mark.parametrize("pattern", ["airy", "array"])

@@ -56,7 +56,7 @@ def _heard_hz(case: Case) -> tuple[float, float] | None:
 
 
 def encode_report(case: Case, *, band: str | None = None, simulated: bool = False) -> str:
-    """`band` is the feed's, in the user's words."""
+    """`band` is in the user's words, and replaces the feed's own."""
     sure_probability, sighting = case.feed.config.alerts.sure_probability, case.sighting
     heard = pass_in(case.last_update, sighting.track) if sighting and case.last_update else None
     fit = None if heard else fit_of(case)
@@ -70,7 +70,7 @@ def encode_report(case: Case, *, band: str | None = None, simulated: bool = Fals
         rivals=rivals_of(case),
         heard=heard,
         heard_hz=_heard_hz(case),
-        band=band,
+        band=band or case.feed.config.band,
         simulated=simulated,
         fit=fit,
         map_png=encode_plot(case.update, case.feed),

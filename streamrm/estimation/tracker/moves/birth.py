@@ -73,6 +73,8 @@ def _proposals(judge: Judge, since_s: float, switch_s: float, anyway: bool = Fal
 
 def unfinished_search(judge: Judge) -> Iterator[list[Source]]:
     """Goes on from where the last window's budget ended a search, before its mistakes can call for others."""
+    if judge.problem.effort.exhausted(TUNING.pace.search_share):
+        return
     earlier, judge.unfinished = judge.unfinished, None
     if earlier and earlier.switch_s >= latest_switch_s(judge):
         found = searched(judge, earlier.since_s, earlier.switch_s, earlier=earlier)
