@@ -116,7 +116,7 @@ class Fit(Estimate):
 def support(fit: Fit, index: int) -> float:
     """Wald's estimate of the fall in misfit that a source brings, with all others free to make up for it."""
     _, solved, failed = lapack.dposv(covariance := fit.posterior(index)[2], np.eye(len(covariance), 1))
-    return 0.0 if failed else float(solved[0, 0] / 2)
+    return float((1 / covariance[0, 0] if failed else solved[0, 0]) / 2)  # after rounding, a lower bound
 
 
 def misfit(fit: Fit) -> float:

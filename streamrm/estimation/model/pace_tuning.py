@@ -1,7 +1,7 @@
 """What a step may spend, and what its sums cost. No clock enters a result, so both are counted.
 
-The unit is about a microsecond of one fast core. The prices are fitted to timings, and only their ratios
-matter: `python -m benchmarks.tracking.speed kinds` shows whether they still keep the windows even.
+The unit is roughly a microsecond of one fast core: the prices are estimates from profiles, good to a factor
+of about two. They leave out the grouping of frequencies and the map, to which no move adds.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class PaceTuning:
-    # A window's budget, for each second of it. Half as much leaves ghosts where several beams switch at once.
+    # A window's budget, for each second of it. Much less leaves ghosts where several beams switch at once.
     budget: float = 600_000.0
     # A network too large for that gets so much for each station, and so many iterations of its whole fit.
     large_budget: tuple[float, float] = (40.0, 60.0)
