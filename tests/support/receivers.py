@@ -67,7 +67,10 @@ class Receiver:
         self._server = ThreadingHTTPServer((LOOPBACK, self.port), Handler)
         self._server.handle_error = lambda *_: None  # a sender that timed out has hung up
         if self._tls:
-            self._server.socket = self._tls.wrap_socket(self._server.socket, server_side=True)
+            # A handshake in the accepting thread would hang it, if the sender is stopped halfway.
+            self._server.socket = self._tls.wrap_socket(
+                self._server.socket, server_side=True, do_handshake_on_connect=False
+            )
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
         return self
 

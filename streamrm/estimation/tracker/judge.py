@@ -112,6 +112,13 @@ class Judge:
             wait = int(min(max(age * TUNING.review_shares[settled], 1), TUNING.review_windows[settled]))
             self.waits[f"review {beam.key}"] = self.step + wait, wait
 
+    def name_the_nameless(self) -> None:
+        """Beams stored in an earlier format have no name yet, and would lose to any proposal that has."""
+        self.fit = self.named(self.fit, self._nameless(self.fit), self.problem)
+
+    def _nameless(self, fit: Fit) -> list[int]:
+        return [k for k in self.beams(fit) if not _reviewed(fit.sources[k])]
+
     def weigh(self, sources: Iterable[Source]) -> Fit:
         """The best fit of these sources, unless it is sure to be worse than the present one."""
         start = Estimate(tuple(sources), self.fit.calibration, self.fit.floor)
@@ -120,7 +127,7 @@ class Judge:
         fit, self._renamed = solve(self.problem, start, to_beat=to_beat), []
         if fit.score > to_beat:
             return fit
-        self._renamed = [k for k in self.beams(fit) if not _reviewed(fit.sources[k])]
+        self._renamed = self._nameless(fit)
         return self.named(fit, self._renamed, self.problem)
 
     def offer(self, fit: Fit) -> bool:

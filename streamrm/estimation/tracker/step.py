@@ -57,6 +57,7 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed, cold: bool)
             network.lines, readings, known, feed.config.min_elevation_deg, memory.steps
         )
     judge = _judge(memory, network, readings, kept, satellites, feed.config)
+    judge.name_the_nameless()
     open_budget(judge, alone=cold)
     for _ in range(0 if memory.stations else TUNING.first_rounds - 1):
         run_urgent_moves(judge)
