@@ -25,14 +25,8 @@ MOVES: tuple[Move, ...] = (
     other_kinds,
     one_for_each_trace,
     other_times,
+    covered,  # until it has run, a beam that has ended under a new one is claimed as sure
     deaths,
 )
 # These can wait, so they take turns at what the budget has left.
-PATIENT_MOVES: tuple[Move, ...] = (
-    other_patterns,
-    second_thoughts,
-    fresh_starts,
-    covered,
-    hidden_beams,
-    splits,
-)
+PATIENT_MOVES: tuple[Move, ...] = (other_patterns, second_thoughts, fresh_starts, hidden_beams, splits)
