@@ -6,7 +6,7 @@
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -20,7 +20,7 @@ from streamrm.estimation.model.beam import BeamSource
 from streamrm.estimation.model.effort import Effort
 from streamrm.estimation.model.hearings import Deal, Hearings, Trace
 from streamrm.estimation.model.readings import Readings, Sites
-from streamrm.estimation.model.source import Source
+from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import DB, TUNING
 
 _NONE = np.zeros(0, np.int64)
@@ -59,6 +59,10 @@ class Problem:
         return (
             None if np.count_nonzero(reports) < TUNING.capped_stations else -reports / 2 - TUNING.station_cap
         )
+
+    def loosened(self, sources: Iterable[Source], setting: Setting) -> tuple[Source, ...]:
+        """With those that are fitted put under the prior of a source of which nothing is known."""
+        return tuple(each.loosened(setting) if len(self.free(each)) else each for each in sources)
 
     def spread(self, source: Source) -> float:
         return math.hypot(source.spread(), self.antenna_spread)

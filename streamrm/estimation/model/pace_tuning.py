@@ -14,7 +14,6 @@ class PaceTuning:
     # A network too large for that gets so much for each station, and so many iterations of its whole fit.
     large_budget: tuple[float, float] = (40.0, 60.0)
     # The shares of it beyond which no more is begun, since what has been begun must still be weighed.
-    growth_share: float = 1.0  # no new source in a search
     search_share: float = 0.7  # no exchange in a search, and no urgent move
     patient_share: float = 0.3  # no move that can wait
 

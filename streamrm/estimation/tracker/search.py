@@ -48,11 +48,7 @@ class Search:
 
     def run(self, start: Estimate, earlier: Unfinished | None = None) -> Fit:
         """`earlier` is where the same search stood when an earlier window ran out."""
-        free = [len(self._problem.free(source)) > 0 for source in start.sources]
-        sources = [
-            each.loosened(self._setting) if loose else each
-            for each, loose in zip(start.sources, free, strict=True)
-        ]
+        sources = self._problem.loosened(start.sources, self._setting)
         self._first_key = max((each.key for each in sources), default=0) + 1
         if earlier:
             self._first_key, self._fits = earlier.first_key, earlier.fits
@@ -158,9 +154,7 @@ class Search:
         always pay at first, so it is only exchanged. Unless `patching` is allowed, it leaves a misfit that
         new sources hardly mend to the exchanges."""
         barred, gain = np.zeros(len(self._problem.tied), bool), math.inf
-        while fit.score - TUNING.hoped_sources * gain < to_beat and not self._problem.effort.exhausted(
-            TUNING.pace.growth_share
-        ):
+        while fit.score - TUNING.hoped_sources * gain < to_beat and not self._problem.effort.exhausted():
             if not patching and gain < TUNING.patching_share * self._excess(fit):
                 self._paused = True
                 break

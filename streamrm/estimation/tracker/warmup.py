@@ -41,7 +41,7 @@ def _track_a_beam(frequency: bool) -> None:
 def load_kernels(*, frequency: bool = False) -> None:
     """Those for power, and for `frequency` if asked: otherwise the first report of one compiles those."""
     collecting = gc.isenabled()
-    gc.disable()  # Numba makes millions of objects, and walking through them takes a tenth of its time
+    gc.disable()  # Numba makes millions of objects, which each collection would walk through
     try:
         _track_a_beam(frequency)
     finally:

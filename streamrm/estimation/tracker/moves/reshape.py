@@ -19,8 +19,7 @@ from streamrm.estimation.tracker.moves.birth import latest_switch_s, searched
 def _score(focus: tuple[Problem, Estimate], sources: Iterable[Source], setting: Setting) -> float:
     """Of these sources on the newest rows, before any search."""
     problem, start = focus
-    loose = tuple(each.loosened(setting) if len(problem.free(each)) else each for each in sources)
-    return solve(problem, Estimate(loose, start.calibration, start.floor)).score
+    return solve(problem, Estimate(problem.loosened(sources, setting), start.calibration, start.floor)).score
 
 
 def _setting(judge: Judge, pattern: str) -> Setting:
