@@ -38,6 +38,7 @@ class Ledger:
         self._windower = Windower(feed)
         self._due: deque[_Due] = deque()
         self._truths: dict[int, Truth] = {}
+        self._uncounted: set[tuple[str, int]] = set()  # held reports, by station and time
 
     @property
     def unanswered(self) -> int:
@@ -46,8 +47,12 @@ class Ledger:
     def enter_truth(self, start_ns: int, truth: Truth) -> None:
         self._truths[start_ns] = truth
 
-    def enter_report(self, report: Report) -> None:
-        if (outcome := self._windower.add(report)) != HELD:
+    def enter_report(self, report: Report, *, counted: bool = True) -> None:
+        """Every report that the service will see belongs here: even a wrong clock votes on when to close."""
+        outcome = self._windower.add(report)
+        if outcome == HELD and not counted:
+            self._uncounted.add((report.station, report.time_ns))
+        elif outcome != HELD and counted:
             self.outcomes[outcome] += 1
         self._settle(self._windower.pop_closed())
 
@@ -55,8 +60,11 @@ class Ledger:
         self._settle(self._windower.flush())
 
     def _settle(self, windows: list[Window]) -> None:
-        for _, outcome in self._windower.pop_settled():
-            self.outcomes[outcome] += 1
+        for report, outcome in self._windower.pop_settled():
+            if (report.station, report.time_ns) in self._uncounted:
+                self._uncounted.remove((report.station, report.time_ns))
+            else:
+                self.outcomes[outcome] += 1
         self.closed += len(windows)
         self._due.extend(_Due(each.start_ns, len(set(each.stations)), time.monotonic()) for each in windows)
 

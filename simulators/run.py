@@ -60,7 +60,9 @@ class Run:
             errors_s = self.clock_errors_s
             for report in (report for report in window.reports if report.station in errors_s):
                 error_ns = errors_s[report.station] * NS_PER_S
-                self.sender.send_reports([msgspec.structs.replace(report, time_ns=report.time_ns + error_ns)])
+                misdated = msgspec.structs.replace(report, time_ns=report.time_ns + error_ns)
+                self.ledger.enter_report(misdated, counted=False)
+                self.sender.send_reports([misdated])
                 self.spoiled["future" if error_ns > 0 else "late"] += 1
             yield replace(window, reports=[r for r in window.reports if r.station not in errors_s])
 

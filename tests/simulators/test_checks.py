@@ -3,6 +3,7 @@
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
 from simulators.checks import Check, exit_with_verdict, judge_outcomes
 from simulators.faults import compare
@@ -10,7 +11,9 @@ from simulators.ledger import Answer, Ledger
 from simulators.run import Sample
 from simulators.soak_limits import check_accuracy, check_latency, check_memory, check_redis
 from streamrm.radiomap.update import Update
+from streamrm.reports.windows import Windower
 from streamrm.simulation.scoring import Score
+from streamrm.times import NS_PER_S
 from tests.support.scenes import SMALL_SKY, make_scene
 
 
@@ -35,6 +38,21 @@ def test_the_ledger_notices_a_gap_a_repeat_and_a_lost_report(published, stations
     assert ledger.outcomes == {"accepted": 15}
     assert ledger.unanswered == 2 - published[-1]
     assert all(fault in mismatch for fault, mismatch in zip(faults, ledger.mismatches, strict=True))
+
+
+def test_a_fast_clock_closes_the_ledgers_windows_as_early_as_the_services():
+    scene = make_scene(duration_s=12, stations__count=9, watch_points=1, sky__shells=SMALL_SKY)
+    ledger, service, closed, sound = Ledger(scene.feed), Windower(scene.feed), 0, 0
+    for index, window in enumerate(scene):
+        for report in window.reports:
+            fast = report.station == "S003" and 4 <= index < 7
+            sent = replace(report, time_ns=report.time_ns + fast * 3600 * NS_PER_S)
+            ledger.enter_report(sent, counted=not fast)
+            service.add(sent)
+            closed, sound = closed + len(service.pop_closed()), sound + (not fast)
+            assert ledger.closed == closed
+    ledger.enter_silence()
+    assert ledger.outcomes == {"accepted": sound}
 
 
 @pytest.mark.parametrize(
