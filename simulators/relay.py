@@ -16,7 +16,7 @@ class Relay(socketserver.ThreadingTCPServer):
     def __init__(self, target_port: int) -> None:
         super().__init__((LOOPBACK, 0), socketserver.BaseRequestHandler)
         self.port = self.server_address[1]
-        self._target_port = target_port
+        self.target_port = target_port  # of the connections to come
         self._flowing = threading.Event()
         self._flowing.set()
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -34,7 +34,7 @@ class Relay(socketserver.ThreadingTCPServer):
             self._flowing.set()
 
     def finish_request(self, request: socket.socket, client_address: object) -> None:
-        with suppress(OSError), socket.create_connection((LOOPBACK, self._target_port)) as target:
+        with suppress(OSError), socket.create_connection((LOOPBACK, self.target_port)) as target:
             answers = threading.Thread(target=self._pump, args=(target, request), daemon=True)
             answers.start()
             self._pump(request, target)

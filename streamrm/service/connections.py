@@ -5,6 +5,7 @@ import socket
 import ssl
 from collections.abc import Iterator
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import aiomqtt
 import redis
@@ -12,7 +13,7 @@ import redis.asyncio
 import redis.asyncio.retry
 import redis.retry
 from redis.backoff import NoBackoff
-from redis.exceptions import RedisClusterException, RedisError
+from redis.exceptions import ReadOnlyError, RedisClusterException, RedisError
 
 from streamrm.config.root import Config
 from streamrm.config.servers import RedisConfig, ServerConfig
@@ -39,7 +40,28 @@ class _Cancellable:
                 raise asyncio.CancelledError
 
 
-class _Redis(_Cancellable, redis.asyncio.Redis): ...  # type: ignore[misc]
+class _Redis(_Cancellable, redis.asyncio.Redis):  # type: ignore[misc]
+    """After a failover its connections lead to the old primary, so it makes them anew.
+
+    Each is closed by the command that holds it: redis-py does not expect another task to.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.generation = 0
+        self._generations: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+    async def parse_response(self, connection: Any, *arguments: Any, **options: Any) -> Any:
+        self._generations.setdefault(connection, self.generation)
+        try:
+            return await super().parse_response(connection, *arguments, **options)
+        except ReadOnlyError:
+            self.generation += 1
+            raise
+        finally:
+            if self._generations[connection] != self.generation:
+                del self._generations[connection]
+                await connection.disconnect(nowait=True)
 
 
 class _RedisCluster(_Cancellable, redis.asyncio.RedisCluster): ...  # type: ignore[misc]
@@ -55,6 +77,12 @@ def connect_redis(config: Config) -> redis.asyncio.Redis:
     if config.redis.cluster:
         return cast(redis.asyncio.Redis, _RedisCluster(require_full_coverage=False, **options))
     return _Redis(db=config.redis.database, **options)
+
+
+def renew_connections(client: redis.asyncio.Redis) -> None:
+    """Each ends after its next command. A cluster's client follows its nodes by itself."""
+    if isinstance(client, _Redis):
+        client.generation += 1
 
 
 def connect_redis_sync(config: Config) -> redis.Redis:
