@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from typing import Annotated, ClassVar, NamedTuple
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from msgspec import Meta, field
 
@@ -12,6 +12,7 @@ _Port = Annotated[int, Meta(ge=0, le=65535)]
 _Count = Annotated[int, Meta(ge=1, le=10**12)]
 _Feeds = Annotated[tuple[str, ...], Meta(min_length=1)]
 _Word = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.-]{1,64}\Z")]
+_WITH_TLS = ("mqtts", "wss", "rediss")
 
 
 class Address(NamedTuple):
@@ -27,7 +28,7 @@ class ServerConfig(Section, frozen=True, kw_only=True):
     """How to reach a server. No message quotes `url`, which may hold a password."""
 
     scheme: ClassVar[str]
-    standard_ports: ClassVar[tuple[int, int]]  # plain, TLS
+    ports: ClassVar[dict[str, int]]  # the standard one, by a URL's scheme
 
     url: str | None = None  # left out: an embedded server
     username: str | None = None
@@ -52,17 +53,17 @@ class ServerConfig(Section, frozen=True, kw_only=True):
     def address(self) -> Address:
         try:
             parts = urlsplit(self.url or "")
-            tls = parts.scheme == f"{self.scheme}s"
-            if (
-                parts.hostname
-                and (tls or parts.scheme == self.scheme)
-                and not (parts.query or parts.fragment)
-            ):
+            if parts.hostname and parts.scheme in self.ports and not (parts.query or parts.fragment):
                 parts.hostname.encode("idna")
-                return Address(parts.hostname, parts.port or self.standard_ports[tls], tls)
+                return Address(
+                    parts.hostname, parts.port or self.ports[parts.scheme], parts.scheme in _WITH_TLS
+                )
         except ValueError:
             pass
-        raise ValueError(f"url must be {self.scheme}://HOST:PORT, or {self.scheme}s://HOST:PORT for TLS")
+        others = "; or ws:// or wss:// for a WebSocket" if "ws" in self.ports else ""
+        raise ValueError(
+            f"url must be {self.scheme}://HOST:PORT, or {self.scheme}s://HOST:PORT for TLS{others}"
+        )
 
     @property
     def url_login(self) -> tuple[str | None, str | None]:
@@ -73,16 +74,25 @@ class ServerConfig(Section, frozen=True, kw_only=True):
 
 class MqttConfig(ServerConfig, frozen=True, kw_only=True):
     scheme: ClassVar[str] = "mqtt"
-    standard_ports: ClassVar[tuple[int, int]] = (1883, 8883)
+    ports: ClassVar[dict[str, int]] = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
     embedded_port: _Port = 1883  # any free one if this is 0 or taken
     client_id: _Word = "streamrm"  # names the session in which the broker keeps reports for intake
     shared_group: _Word | None = None  # spreads reports over several intake processes
 
+    @property
+    def websocket_path(self) -> str | None:
+        """None unless `url` is a WebSocket's."""
+        parts = urlsplit(self.url or "")
+        return quote(parts.path or "/mqtt", safe="/%") if parts.scheme in ("ws", "wss") else None
+
+    def intake_id(self, replica_name: str) -> str:
+        return f"{self.client_id}-{replica_name}" if self.shared_group else self.client_id
+
 
 class RedisConfig(ServerConfig, frozen=True, kw_only=True):
     scheme: ClassVar[str] = "redis"
-    standard_ports: ClassVar[tuple[int, int]] = (6379, 6379)
+    ports: ClassVar[dict[str, int]] = {"redis": 6379, "rediss": 6379}
 
     embedded_port: _Port = 6379
     cluster: bool = False  # url is a node of a Redis Cluster

@@ -13,7 +13,9 @@ from streamrm.errors import StreamrmError
 from streamrm.reports.messages import encode_message
 from streamrm.reports.records import Report
 from streamrm.service.connections import mqtt_client, pauses_s
+from streamrm.service.qos import Qos, disconnection
 from streamrm.service.secrets import describe
+from streamrm.service.tasks import until_first_ends
 
 BUFFER_REPORTS = 200_000  # over two days at one a second
 _BATCH_REPORTS = 100  # under 20 kB, which any broker takes
@@ -30,6 +32,7 @@ class Bridge:
         self._config, self._warn, self._wait_s = config, warn, wait_s
         self._buffer: deque[Report] = deque(maxlen=capacity)
         self._sending: list[Report] = []
+        self._qos = Qos(warn)
         self._ever_connected = self._away = False
         self._ended_s: float | None = None
         self._input_error: Exception | None = None
@@ -43,7 +46,8 @@ class Bridge:
             try:
                 async with mqtt_client(self._config) as client:
                     pauses = pauses_s()
-                    await self._send(client)
+                    await self._qos.settle(client)
+                    await until_first_ends(self._send(client), disconnection(client))
             except aiomqtt.MqttError as error:
                 self._note_outage(error)
                 await asyncio.sleep(next(pauses))
@@ -90,7 +94,7 @@ class Bridge:
         """A message has one topic, so each feed gets its own."""
         for feed in dict.fromkeys(report.feed for report in self._sending):
             reports = [report for report in self._sending if report.feed == feed]
-            await client.publish(*encode_message(reports), qos=1)
+            await self._qos.publish(client, *encode_message(reports))
             self.published += len(reports)
             self._sending = [report for report in self._sending if report.feed != feed]
 

@@ -1,5 +1,6 @@
 """Server processes that end with this one, however it ends."""
 
+import os
 import socket
 import subprocess
 import time
@@ -11,6 +12,7 @@ from streamrm.errors import StreamrmError
 LOOPBACK = "127.0.0.1"
 _START_S = 60.0
 _STOP_S = 20.0
+_FULL_BYTES = 1 << 20
 
 
 def free_port(preferred: int = 0) -> int:
@@ -30,6 +32,17 @@ def is_listening(port: int) -> bool:
     except OSError:
         return False
     return True
+
+
+def full_disk(folder: Path) -> str | None:
+    """A sentence, if the folder's disk has no room left, or no inodes."""
+    folder = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    disk = os.statvfs(folder)
+    if (disk.f_blocks and disk.f_bavail * disk.f_frsize < _FULL_BYTES) or (
+        disk.f_files and not disk.f_favail
+    ):
+        return f"the disk that holds {folder} is full: make room, or move service.data_dir"
+    return None
 
 
 class ChildServer:
@@ -64,19 +77,22 @@ class ChildServer:
         """Returns once the port is open."""
         self.stop()
         # Own sessions keep Ctrl-C from the server, which has to outlast its clients' last writes.
-        with self.log_path.open("wb") as log:
-            server = subprocess.Popen(
-                self._command,
-                cwd=self.folder,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=self._inherit,
-                start_new_session=True,
-            )
+        try:
+            with self.log_path.open("wb") as log:
+                server = subprocess.Popen(
+                    self._command,
+                    cwd=self.folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    pass_fds=self._inherit,
+                    start_new_session=True,
+                )
+        except OSError as error:
+            raise StreamrmError(f"{self.name} did not start: {full_disk(self.folder) or error}") from None
         # The guard's input closes when this process ends, even by SIGKILL.
         guard = subprocess.Popen(
-            ["/bin/sh", "-c", f"read line; kill {server.pid}"],
+            ["/bin/sh", "-c", f"read line; kill {server.pid}; kill -CONT {server.pid}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -92,16 +108,23 @@ class ChildServer:
                 return
             time.sleep(0.02)
         self.stop()
-        last_words = " ".join(self.log_path.read_text(errors="replace").splitlines()[-3:])
-        raise StreamrmError(f"{self.name} did not start on port {self.port}: {last_words}")
+        raise StreamrmError(f"{self.name} did not start on port {self.port}: {self.last_words()}")
 
-    def stop(self) -> None:
+    def last_words(self, lines: int = 3) -> str:
+        """A full disk comes first, since it keeps the server from logging why it failed."""
+        try:
+            logged = self.log_path.read_text(errors="replace")
+        except OSError as error:
+            logged = str(error)
+        return full_disk(self.folder) or " ".join(logged.splitlines()[-lines:])
+
+    def stop(self, patience_s: float = _STOP_S) -> None:
         if self._running is None:
             return
         (server, guard), self._running = self._running, None
         guard.communicate()
         try:
-            server.wait(_STOP_S)
+            server.wait(patience_s)
         except subprocess.TimeoutExpired:
             server.kill()
             server.wait()

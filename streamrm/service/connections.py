@@ -116,6 +116,8 @@ def mqtt_client(config: Config, **options: Any) -> aiomqtt.Client:
     """A client for publishing, to be entered with `async with`. `options` go to aiomqtt."""
     username, password = read_login(config.mqtt)
     options.setdefault("timeout", TIMEOUT_S)
+    if path := config.mqtt.websocket_path:
+        options |= {"transport": "websockets", "websocket_path": path}
     return aiomqtt.Client(
         config.mqtt.address.host,
         config.mqtt.address.port,

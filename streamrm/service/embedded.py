@@ -1,6 +1,6 @@
 """The broker and the Redis server that stand in when the configuration names none."""
 
-import asyncio
+import errno
 import fcntl
 import logging
 import sys
@@ -16,29 +16,12 @@ from msgspec.structs import replace
 from streamrm.config.root import Config
 from streamrm.config.servers import ServerConfig
 from streamrm.errors import InputError, StreamrmError
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
+from streamrm.service import broker
+from streamrm.service.children import LOOPBACK, ChildServer, free_port, full_disk
 
 log = logging.getLogger(__name__)
 
 _LOCK_WAIT_S = 5.0  # the servers of a killed service may still be shutting down
-# The payload limit is above intake's own, so that an oversized report is counted rather than cut off.
-_BROKER_SETTINGS = """\
-id = 0
-[router]
-max_connections = 10000
-max_outgoing_packet_count = 200
-max_segment_size = 8388608
-max_segment_count = 16
-[v4.1]
-name = "streamrm"
-listen = "{host}:{port}"
-next_connection_delay_ms = 1
-[v4.1.connections]
-connection_timeout_ms = 60000
-max_payload_size = 16777216
-max_inflight_count = 200
-dynamic_filters = true
-"""
 
 
 class Embedded(NamedTuple):
@@ -46,10 +29,10 @@ class Embedded(NamedTuple):
     servers: list[ChildServer]
 
 
-def embedded_broker(folder: Path, port: int) -> ChildServer:
-    (folder / "broker.toml").write_text(_BROKER_SETTINGS.format(host=LOOPBACK, port=port))
-    command = [sys.executable, "-P", "-m", "iotcore", "--config", "broker.toml", "--log-level", "critical"]
-    return ChildServer("broker", command, port, folder)
+def embedded_broker(folder: Path, port: int, intake_id: str = "", inherit: Sequence[int] = ()) -> ChildServer:
+    """The session of `intake_id` starts with the broker, and is saved when it stops."""
+    command = [sys.executable, "-P", "-m", broker.__name__, str(port), intake_id]
+    return ChildServer("broker", command, port, folder, inherit)
 
 
 def embedded_redis(folder: Path, port: int, inherit: Sequence[int] = ()) -> ChildServer:
@@ -69,7 +52,7 @@ def embedded_redis(folder: Path, port: int, inherit: Sequence[int] = ()) -> Chil
 
 
 @contextmanager
-def embedded_servers(config: Config) -> Iterator[Embedded]:
+def embedded_servers(config: Config, replica_name: str = "main") -> Iterator[Embedded]:
     """Runs whichever servers the configuration has no URL for."""
     if config.mqtt.url and config.redis.url:
         yield Embedded(config, [])
@@ -79,7 +62,10 @@ def embedded_servers(config: Config) -> Iterator[Embedded]:
         lock = stack.enter_context(_lock_folder(folder))
         servers: dict[str, ChildServer] = {}
         if config.mqtt.url is None:
-            servers["mqtt"] = embedded_broker(folder, _choose_port("mqtt", config.mqtt.embedded_port))
+            port = _choose_port("mqtt", config.mqtt.embedded_port)
+            servers["mqtt"] = embedded_broker(
+                folder, port, config.mqtt.intake_id(replica_name), [lock.fileno()]
+            )
             stack.callback(servers["mqtt"].stop)
             servers["mqtt"].start()
         if config.redis.url is None:
@@ -88,7 +74,8 @@ def embedded_servers(config: Config) -> Iterator[Embedded]:
             stack.callback(servers["redis"].stop)
             servers["redis"].start()
         urls = {scheme: f"{scheme}://{LOOPBACK}:{server.port}" for scheme, server in servers.items()}
-        lock.write(msgspec.json.encode(urls))
+        with _writing_in(folder):
+            lock.write(msgspec.json.encode(urls))
         log.info("embedded servers started", extra=urls | {"data_dir": str(folder)})
         yield Embedded(_with_urls(config, urls), list(servers.values()))
 
@@ -107,16 +94,6 @@ def locate_servers(config: Config, *needed: ServerConfig) -> Config:
     return _with_urls(config, urls)
 
 
-async def revive(servers: Sequence[ChildServer]) -> None:
-    """Starts a server again, on its port, when it dies."""
-    while True:
-        await asyncio.sleep(0.5)
-        for server in servers:
-            if not server.is_alive:
-                log.error("an embedded server died: starting it again", extra={"server": server.name})
-                await asyncio.to_thread(server.start)
-
-
 def _with_urls(config: Config, urls: dict[str, str]) -> Config:
     return replace(
         config,
@@ -132,15 +109,23 @@ def _choose_port(scheme: str, preferred: int) -> int:
     return port
 
 
-def _lock_folder(folder: Path) -> BinaryIO:
-    """The lock's file lists the servers' URLs, which are true for as long as it is held."""
+@contextmanager
+def _writing_in(folder: Path) -> Iterator[None]:
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = (folder / "servers.lock").open("ab", buffering=0)
+        yield
     except OSError as error:
+        if error.errno == errno.ENOSPC:  # no fault of the configuration, so a supervisor should try again
+            raise StreamrmError(full_disk(folder) or f"the disk that holds {folder} is full") from None
         raise InputError(
             f"cannot write in {folder} ({error.strerror}): set service.data_dir to a writable folder"
         ) from None
+
+
+def _lock_folder(folder: Path) -> BinaryIO:
+    """The lock's file lists the servers' URLs, which are true for as long as it is held."""
+    with _writing_in(folder):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / "servers.lock").open("ab", buffering=0)
     deadline_s = time.monotonic() + _LOCK_WAIT_S
     while not _try_lock(lock, fcntl.LOCK_EX):
         if time.monotonic() > deadline_s:

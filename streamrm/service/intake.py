@@ -19,9 +19,15 @@ from streamrm.reports.outcomes import OUTCOMES, Rejection
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
 from streamrm.service.context import ServiceContext
 from streamrm.service.journal import Batch, Journal
+from streamrm.service.keys import intake_lease
+from streamrm.service.leases import Lease
 from streamrm.service.logs import Throttle
+from streamrm.service.probe import Probe
+from streamrm.service.reception import Reception
 from streamrm.service.secrets import describe
-from streamrm.service.subscription import Refused, Subscription, subscribe
+from streamrm.service.streams import Refused
+from streamrm.service.subscription import Subscription, subscribe
+from streamrm.service.tasks import until_first_ends
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +36,7 @@ _GATHER_S = 0.01
 _GRACE_SILENCES = 3  # after an outage, stations take their own time to reconnect
 _SHED_AFTER_S = 30.0
 _DRAIN_S = 3.0
+_SHOW_S = 0.25
 
 
 def quiet_s(feed: FeedConfig, service: ServiceConfig) -> float:
@@ -45,7 +52,7 @@ def _topic(message: MQTTMessage) -> str:
 
 
 class Intake:
-    def __init__(self, context: ServiceContext) -> None:
+    def __init__(self, context: ServiceContext, *, embedded_broker: bool = False) -> None:
         self._config = context.config
         self._metrics = context.metrics
         self._reader = MessageReader(context.feeds)
@@ -57,13 +64,53 @@ class Intake:
         self._silence_due_s = dict.fromkeys(context.feeds, 0.0)
         self.subscribed = False
         mqtt = self._config.mqtt
-        self.client_id = f"{mqtt.client_id}-{context.replica.name}" if mqtt.shared_group else mqtt.client_id
+        self.client_id = mqtt.intake_id(context.replica.name)
         share = f"$share/{mqtt.shared_group}/" if mqtt.shared_group else ""
         self._filters = [share + topic_filter for topic_filter in self._reader.topic_filters]
+        self._topics = " ".join(self._filters)
+        self._lease = Lease(
+            context.redis,
+            intake_lease(self.client_id),
+            context.replica,
+            self._config.service.takeover_s,
+            context.feeds,
+        )
+        self._probe = Probe(mqtt, lambda: self._connections * self.subscribed)
+        self._reception = Reception(context, self.client_id, embedded_broker)
         self._metrics.expect_reports(context.feeds, OUTCOMES)
         self._metrics.expect_reports([""], ["unknown_feed"])
 
+    def is_ready(self) -> bool:
+        """Whether a station could connect now, and its report would reach a journal through some intake."""
+        if self._lease.held is False:
+            return not self._lease.is_with_stranger
+        return self.subscribed and not (self._probe.trouble or self._reception.has_rival)
+
+    def caveat(self) -> str:
+        if unserved := self._lease.unserved_feeds:
+            return (
+                f"a process without the feed {min(unserved)!r} reads as mqtt.client_id {self.client_id!r}: "
+                "if that is another deployment, give each its own id"
+            )
+        caveats = [self._probe.trouble, *self._reception.caveats()] if self._lease.held else []
+        return "; ".join(filter(None, caveats))
+
     async def run(self) -> None:
+        """Reads the broker whenever no other process does so under the same id."""
+        await until_first_ends(self._lease.run(self._read_broker), self._probe.run(), self._show_state())
+
+    async def _show_state(self) -> None:
+        while True:
+            if self._lease.unserved_feeds and self._throttle.allows("lease"):
+                log.error("intake stands by", extra={"cause": self.caveat()})
+            if self._lease.held:
+                self._metrics.connected.labels("mqtt").set(self.subscribed and not self._probe.trouble)
+            elif self._lease.held is False:  # a standby is not meant to be connected
+                with suppress(KeyError):
+                    self._metrics.connected.remove("mqtt")
+            await asyncio.sleep(_SHOW_S)
+
+    async def _read_broker(self) -> None:
         """Reconnects for good, unless the broker refuses the very first login."""
         broker = str(self._config.mqtt.address)
         pauses = pauses_s()
@@ -74,10 +121,11 @@ class Intake:
             except OSError as error:
                 if isinstance(error, Refused) and not self._connections:
                     raise StreamrmError(f"cannot use the broker at {broker}: {describe(error)}") from None
-                if self._throttle.allows("broker", self._connections):
+                if self._throttle.allows("broker", self._connections) and not self._reception.has_rival:
                     log.warning(
                         "no connection to the broker", extra={"broker": broker, "error": describe(error)}
                     )
+                self._reception.note_failure(error, self.subscribed)
                 if self.subscribed:
                     pauses = pauses_s()
             finally:
@@ -102,11 +150,14 @@ class Intake:
             if subscription.subscribed and not self.subscribed:
                 self._connections += 1
                 self._set_subscribed(True)
-                log.info("subscribed", extra={"topics": " ".join(self._filters), "client_id": self.client_id})
+                log.info("subscribed", extra={"topics": self._topics, "client_id": self.client_id})
+                self._reception.note_subscription(subscription)
             self._busy = bool(messages)
             if messages:
+                self._reception.note_messages()
                 await self._journal(messages)
                 subscription.acknowledge(messages)
+            await self._reception.review(self._topics)
             await self._mark_silences(subscription)
             if 0 < len(messages) < _TRICKLE_MESSAGES:
                 await asyncio.sleep(_GATHER_S)
@@ -142,6 +193,8 @@ class Intake:
             topic, payload = _topic(message), bytes(message.payload)
             receipt = message.mid << 32 | crc32(payload, crc32(topic.encode()))
             for item in self._reader.read(topic, payload, now_ns):
+                if message.retain:  # an old message, which the broker hands to every new subscription
+                    item = Rejection(item.feed, "ignored", "it was retained")
                 if message.dup and self._written and receipt in self._written[item.feed]:
                     continue
                 batch = batches[item.feed]
@@ -158,6 +211,9 @@ class Intake:
         feed, outcome = rejection.feed, rejection.outcome
         if outcome != "ignored" and self._throttle.allows(feed, outcome):
             fields = {"feed": feed, "outcome": outcome, "topic": topic[:200], "detail": rejection.detail}
+            if outcome == "unknown_feed":
+                fields["client_id"] = self.client_id
+                fields["hint"] = "if it is another deployment's, the two must not share mqtt.client_id"
             log.warning("rejected a report", extra=fields)
 
     async def _write(self, batches: dict[str, Batch]) -> None:

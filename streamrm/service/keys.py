@@ -34,6 +34,11 @@ def intake_lease(client_id: str) -> str:
     return f"streamrm:lease:intake:{client_id}"
 
 
+def intake_session(client_id: str) -> str:
+    """Holds the broker at which the client last subscribed."""
+    return f"streamrm:session:{client_id}"
+
+
 def update_id(window_end_ns: int) -> str:
     """An update's id in its stream: the window's end in milliseconds, so XRANGE selects by time."""
     return f"{window_end_ns // 1_000_000}-0"

@@ -1,9 +1,10 @@
 """Gives a job to one process at a time. A lease saves work; it is the commit that keeps results right."""
 
 import asyncio
+import json
 import logging
 import uuid
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Collection, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,9 +25,9 @@ local mine = not holder or holder == me
 for _, prefix in ipairs(outranked) do
   mine = mine or string.sub(holder, 1, #prefix) == prefix
 end
-if not mine then return 0 end
+if not mine then return holder end
 redis.call('SET', KEYS[1], me, 'PX', lasts_ms)
-return 1
+return me
 """
 _RELEASE = """#!lua flags=allow-oom
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end
@@ -43,16 +44,36 @@ class Replica:
 
 
 class Lease:
-    def __init__(self, redis: Redis, key: str, replica: Replica, lasts_s: float) -> None:
+    """With `feeds`, those that the holder will serve, a second deployment can be told from a replica."""
+
+    def __init__(
+        self, redis: Redis, key: str, replica: Replica, lasts_s: float, feeds: Collection[str] = ()
+    ) -> None:
         self.held: bool | None = None  # None until Redis has answered
+        self._feeds = frozenset(feeds)
+        self._holder = ""
         self._redis = redis
         self._key = key
         self._replica = replica
         self._lasts_s = lasts_s
         self._check_s = min(1.0, lasts_s / 4)
         self._me = f"{'standby' if replica.standby else 'primary'} {replica.name} {replica.instance}"
+        self._me += f" {json.dumps(sorted(feeds))}" if feeds else ""
         self._claim_script = redis.register_script(_CLAIM)
         self._throttle = Throttle()
+
+    @property
+    def unserved_feeds(self) -> frozenset[str]:
+        """Those of ours that the holder does not have."""
+        try:
+            return self._feeds - set(json.loads(self._holder.split(" ", 3)[3]))
+        except (IndexError, ValueError, TypeError):  # it does not say
+            return frozenset()
+
+    @property
+    def is_with_stranger(self) -> bool:
+        """The holder has none of our feeds."""
+        return bool(self._feeds) and self.unserved_feeds == self._feeds
 
     async def run(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Runs the job whenever the lease is held. Never returns."""
@@ -75,19 +96,28 @@ class Lease:
             await asyncio.sleep(0.2 if self.held is None else self._check_s)
 
     async def _claim(self) -> None:
-        outranked = [] if self._replica.standby else ["standby "]
-        if self.held is None and not self._replica.standby:
-            # A restart takes over from its dead self at once. Only once, or two of a name would take turns.
-            outranked.append(f"primary {self._replica.name} ")
         try:
-            held = await self._claim_script([self._key], [self._me, round(self._lasts_s * 1000), *outranked])
+            await self._ask(*([] if self._replica.standby else ["standby "]))
+            # A restart takes over from its dead self at once. Only once, or two of a name would take turns.
+            if self.held is None and self._holder_is_namesake():
+                await self._ask(self._holder)
         except REDIS_ERRORS as error:
             if self._throttle.allows():
                 log.warning("cannot claim a lease", extra={"lease": self._key, "error": describe(error)})
             return
-        if bool(held) is not self.held:
+        held = self._holder == self._me
+        if held is not self.held:
             log.info("took the lease" if held else "standing by for the lease", extra={"lease": self._key})
-        self.held = bool(held)
+        self.held = held
+
+    async def _ask(self, *outranked: str) -> None:
+        holder = await self._claim_script([self._key], [self._me, round(self._lasts_s * 1000), *outranked])
+        self._holder = holder.decode(errors="replace")
+
+    def _holder_is_namesake(self) -> bool:
+        if self._replica.standby or self._holder == self._me or self.is_with_stranger:
+            return False
+        return self._holder.startswith(f"primary {self._replica.name} ")
 
     async def _release(self) -> None:
         if self.held:

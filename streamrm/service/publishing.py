@@ -1,6 +1,7 @@
 """Plays reports into the broker, as their stations would: one message each, at QoS 1."""
 
 import asyncio
+import logging
 import time
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Sequence
@@ -14,9 +15,12 @@ from streamrm.errors import StreamrmError
 from streamrm.reports.messages import encode_message
 from streamrm.reports.records import Report
 from streamrm.service.connections import mqtt_client, pauses_s
+from streamrm.service.qos import Qos, disconnection
 from streamrm.service.secrets import describe
 from streamrm.service.tasks import until_first_ends
 from streamrm.times import NS_PER_S
+
+log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 200
 _OUTAGE_LIMIT_S = 60.0
@@ -57,22 +61,27 @@ class _Publisher:
     def __init__(self, batches: AsyncIterable[Sequence[Report]]) -> None:
         self.published = 0
         self.connected_s: float | None = None
+        self._qos = Qos(log.warning)
         self._batches = aiter(batches)
         self._unsent: dict[int, Report] = {}  # in order; outlives a connection
 
     async def play(self, client: aiomqtt.Client) -> None:
         client.pending_calls_threshold = 2 * _IN_FLIGHT
+        published = self.published
         try:
+            await self._qos.settle(client)
             await self._send(client)
             async for batch in self._batches:
                 self._unsent = dict(enumerate(batch))
                 await self._send(client)
         finally:
-            self.connected_s = time.monotonic()
+            # A broker that lets us in and then hangs up on every message is as good as away.
+            if self.connected_s is None or self.published > published or not self._unsent:
+                self.connected_s = time.monotonic()
 
     async def _send(self, client: aiomqtt.Client) -> None:
         while self._unsent:
-            await until_first_ends(self._send_some(client), _disconnection(client))
+            await until_first_ends(self._send_some(client), disconnection(client))
 
     async def _send_some(self, client: aiomqtt.Client) -> None:
         sends = [self._send_one(client, index) for index in islice(self._unsent, _IN_FLIGHT)]
@@ -80,15 +89,9 @@ class _Publisher:
             raise error
 
     async def _send_one(self, client: aiomqtt.Client, index: int) -> None:
-        await client.publish(*encode_message([self._unsent[index]]), qos=1)
+        await self._qos.publish(client, *encode_message([self._unsent[index]]))
         del self._unsent[index]
         self.published += 1
-
-
-async def _disconnection(client: aiomqtt.Client) -> None:
-    """Raises as soon as the connection ends, which a publication notices only by timing out."""
-    async for _ in client.messages:
-        pass
 
 
 async def publish_batches(config: Config, batches: AsyncIterable[Sequence[Report]]) -> int:

@@ -12,15 +12,17 @@ from typing import Any, NoReturn
 import streamrm
 from streamrm.config.root import Config
 from streamrm.reports.tables import load_feeds
+from streamrm.service.children import ChildServer
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ROLES, ServiceContext
 from streamrm.service.deployment import check_deployment
-from streamrm.service.embedded import embedded_servers, revive
+from streamrm.service.embedded import embedded_servers
 from streamrm.service.health import RedisWatch
 from streamrm.service.hooks import deliver_events
 from streamrm.service.intake import Intake
-from streamrm.service.keys import HOOKS_LEASE, intake_lease
+from streamrm.service.keys import HOOKS_LEASE
 from streamrm.service.leases import Replica
+from streamrm.service.revival import revive
 from streamrm.service.tasks import until_first_ends
 
 log = logging.getLogger(__name__)
@@ -44,18 +46,18 @@ async def run_service(
     log.info("starting", extra=about)
     async with AsyncExitStack() as stack:
         stop = stack.enter_context(_stop_on_signal())
-        jobs: list[_Job] = []
+        servers: list[ChildServer] = []
         embedded_broker = config.mqtt.url is None
         if set(roles) == set(ROLES):
-            config, servers = stack.enter_context(embedded_servers(config))
-            jobs.append(partial(revive, servers))
+            config, servers = stack.enter_context(embedded_servers(config, replica.name))
         redis = connect_redis(config)
         stack.push_async_callback(redis.aclose)
         context = ServiceContext(
             config=config, feeds=feeds, redis=redis, roles=frozenset(roles), replica=replica
         )
-        intake = Intake(context) if "intake" in roles else None
-        jobs += [*_jobs(context, intake), *(partial(task, context) for task in tasks)]
+        intake = Intake(context, embedded_broker=embedded_broker) if "intake" in roles else None
+        jobs: list[_Job] = [partial(revive, servers, context), *_jobs(context, intake)]
+        jobs += [partial(task, context) for task in tasks]
         stopping = _until_stopped(stop, intake if embedded_broker else None)
         await until_first_ends(stopping, *(job() for job in jobs))
     log.info("stopped")
@@ -68,9 +70,8 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
     yield watch.run
     yield partial(_announce_readiness, context)
     if intake:
-        lease = context.lease(intake_lease(intake.client_id))
-        context.conditions["broker"] = lambda: intake.subscribed or lease.held is False
-        yield partial(lease.run, intake.run)
+        context.conditions["broker"], context.caveats["broker"] = intake.is_ready, intake.caveat
+        yield intake.run
     if "estimation" in context.roles:
         from streamrm.service.estimators import Estimators  # the other roles do without the compiler
 
@@ -94,7 +95,7 @@ async def _until_stopped(stop: asyncio.Event, to_drain: Intake | None) -> None:
     await stop.wait()
     log.info("stopping")
     if to_drain:
-        await to_drain.drain()  # the embedded broker's queue ends with it
+        await to_drain.drain()  # the next start may be on another broker
 
 
 @contextmanager

@@ -6,7 +6,6 @@ by itself while the caller is busy, and one system call carries many messages or
 
 import asyncio
 import io
-import ssl
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Sequence
@@ -18,17 +17,17 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamrm.config.servers import MqttConfig
-from streamrm.service.connections import TIMEOUT_S, tls_context
+from streamrm.service.connections import TIMEOUT_S
 from streamrm.service.secrets import read_login
+from streamrm.service.streams import Refused, Stream, open_stream
 
-_READ_BYTES = 256 * 1024
 _PING_S = 0.25
 _HITCH_S = 2.0
 _KEEPALIVE_S = 30
 
 
-class Refused(ConnectionError):
-    """The broker is there, and trying again will not change its answer."""
+class Unavailable(ConnectionError):
+    """The broker says that it cannot serve a client now."""
 
 
 class _Wire:
@@ -55,11 +54,11 @@ class _Wire:
 class _Protocol(Client):
     """paho without its own input and output."""
 
-    def __init__(self, client_id: str) -> None:
+    def __init__(self, client_id: str, clean: bool) -> None:
         super().__init__(
             CallbackAPIVersion.VERSION2,
             client_id,
-            clean_session=False,
+            clean_session=clean,
             reconnect_on_failure=False,
             manual_ack=True,
         )
@@ -91,20 +90,15 @@ class _Protocol(Client):
 class Subscription:
     """Every failure is an OSError, after which the subscription is of no further use."""
 
-    def __init__(
-        self,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-        client_id: str,
-        filters: Sequence[str],
-    ) -> None:
-        self.subscribed = False
+    def __init__(self, stream: Stream, client_id: str, filters: Sequence[str], clean: bool) -> None:
+        self.connected = self.subscribed = False
+        self.qos = 1  # the lowest that the broker has granted
         self.resumed = False  # the broker had kept the session
-        self._reader, self._writer = reader, writer
+        self._stream = stream
         self._filters = filters
         self._messages: list[MQTTMessage] = []
         self._empty_reads = 0
-        self._protocol = _Protocol(client_id)
+        self._protocol = _Protocol(client_id, clean)
         self._protocol.on_connect = self._on_connect
         self._protocol.on_subscribe = self._on_subscribe
         self._protocol.on_message = lambda _client, _data, message: self._messages.append(message)
@@ -123,14 +117,12 @@ class Subscription:
         """The messages that have arrived, in order. Waits only a moment for some."""
         try:
             async with asyncio.timeout(1):
-                data = await self._reader.read(_READ_BYTES)
+                data = await self._stream.read()
         except TimeoutError:
             self._empty_reads += 1
             if self._empty_reads >= TIMEOUT_S:
                 raise TimeoutError(f"no answer for {TIMEOUT_S:.0f} s") from None
             return []
-        if not data:
-            raise ConnectionError("the broker closed the connection")
         self._empty_reads = 0
         self._protocol.digest(data)
         self._flush()
@@ -140,6 +132,10 @@ class Subscription:
     def acknowledge(self, messages: Iterable[MQTTMessage]) -> None:
         for message in messages:
             self._protocol.ack(message.mid, message.qos)
+        self._flush()
+
+    def disconnect(self) -> None:
+        self._protocol.disconnect()
         self._flush()
 
     async def converse(self, server: MqttConfig) -> None:
@@ -155,42 +151,37 @@ class Subscription:
     def _flush(self) -> None:
         self._protocol.loop_write()
         outgoing = self._protocol.wire.outgoing
-        if outgoing and not self._writer.is_closing():
-            self._writer.write(bytes(outgoing))
+        if outgoing:
+            self._stream.write(bytes(outgoing))
         outgoing.clear()
 
     def _on_connect(self, client: Client, _data: Any, flags: ConnectFlags, code: ReasonCode, _: Any) -> None:
+        if code == "Server unavailable":
+            raise Unavailable("the broker says that it is unavailable")
         if code.is_failure:
-            kind = ConnectionError if code == "Server unavailable" else Refused
-            raise kind(f"{code}: check mqtt.username and its password")
-        self.resumed = flags.session_present
-        client.subscribe([(topic_filter, 1) for topic_filter in self._filters])
+            raise Refused(f"{code}: check mqtt.username and its password")
+        self.connected, self.resumed = True, flags.session_present
+        if self._filters:
+            client.subscribe([(topic_filter, 1) for topic_filter in self._filters])
 
     def _on_subscribe(self, _client: Client, _data: Any, _id: int, codes: list[ReasonCode], _: Any) -> None:
         for topic_filter, code in zip(self._filters, codes, strict=False):
-            if code.value != 1:
-                raise Refused(f"no subscription to {topic_filter} at QoS 1 ({code}): check the broker's ACL")
+            if code.is_failure:
+                raise Refused(f"no subscription to {topic_filter} ({code}): check the broker's ACL")
+            self.qos = min(self.qos, code.value)
         self.subscribed = True
 
 
 @asynccontextmanager
 async def subscribe(
-    server: MqttConfig, client_id: str, filters: Sequence[str]
+    server: MqttConfig, client_id: str, filters: Sequence[str], *, clean: bool = False
 ) -> AsyncIterator[Subscription]:
-    host, port, _ = server.address
-    try:
-        async with asyncio.timeout(TIMEOUT_S):
-            reader, writer = await asyncio.open_connection(
-                host, port, ssl=tls_context(server), limit=_READ_BYTES
-            )
-    except ssl.SSLCertVerificationError as error:
-        raise Refused(
-            f"its certificate is not trusted ({error.verify_message}): check mqtt.ca_file"
-        ) from None
-    subscription = Subscription(reader, writer, client_id, filters)
+    async with asyncio.timeout(TIMEOUT_S):
+        stream = await open_stream(server)
+    subscription = Subscription(stream, client_id, filters, clean)
     conversation = asyncio.create_task(subscription.converse(server))
     try:
         yield subscription
     finally:
         conversation.cancel()
-        writer.transport.abort()
+        stream.abort()

@@ -45,18 +45,26 @@ async def test_a_killed_service_leaves_no_process_and_loses_no_state(tmp_path):
         assert not any(child.is_running() for child in children)
 
 
-async def test_an_embedded_server_that_dies_is_started_again(tmp_path, caplog):
+@pytest.mark.parametrize(("harm", "said"), [("kill", "server died"), ("suspend", "server does not answer")])
+async def test_an_embedded_server_that_dies_or_hangs_is_started_again(
+    tmp_path, caplog, monkeypatch, harm, said
+):
+    monkeypatch.setattr("streamrm.service.probe.PATIENCE_S", 1 if harm == "suspend" else 5)
+    monkeypatch.setattr("streamrm.service.revival._WEDGED_AFTER", 2)
     site = Site(tmp_path)
     async with running(site) as context:
         await site.publish(reports_of()[:PART])
         await site.counted(PART)
         ports = {context.config.mqtt.address.port, context.config.redis.address.port}
+        harmed = []
         for child in psutil.Process().children():
             if ports & {
                 each.laddr.port for each in child.net_connections() if each.status == psutil.CONN_LISTEN
             }:
-                child.kill()
-        await until(lambda: caplog.text.count("server died") == 2)
+                getattr(child, harm)()
+                harmed.append(child)
+        await until(lambda: caplog.text.count(said) >= 2 and all(map(has_ended, harmed)))
+        monkeypatch.undo()
         await until(context.ready)
         await site.publish(reports_of()[PART:])
         await site.assert_undisturbed()

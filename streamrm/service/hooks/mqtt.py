@@ -1,5 +1,7 @@
 """Events as MQTT messages."""
 
+import logging
+
 from msgspec.structs import replace
 
 from streamrm.config.hooks import HookConfig
@@ -7,7 +9,11 @@ from streamrm.config.root import Config
 from streamrm.radiomap.alerts import Event
 from streamrm.service.connections import mqtt_client, tls_context
 from streamrm.service.hooks.sender import Sender
+from streamrm.service.qos import Qos, disconnection
 from streamrm.service.secrets import read_secret
+from streamrm.service.tasks import until_first_ends
+
+log = logging.getLogger(__name__)
 
 _TOPIC = "streamrm/events/{feed}"
 
@@ -20,9 +26,11 @@ class MqttSender(Sender):
             tls_context(broker)
             config = replace(config, mqtt=broker)
         super().__init__(hook, config, key)
+        self._qos = Qos(log.warning)
 
     async def send(self, event: Event, body: bytes) -> None:
         """Events are rare, so each gets its own connection and none can have died unnoticed."""
         topic = (self.hook.topic or _TOPIC).replace("{feed}", event.data.feed).replace("{type}", event.type)
         async with mqtt_client(self.config, timeout=self.hook.timeout_s) as client:
-            await client.publish(topic, body, qos=1)
+            await self._qos.settle(client)
+            await until_first_ends(self._qos.publish(client, topic, body), disconnection(client))
