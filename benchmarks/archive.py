@@ -7,6 +7,7 @@ Example: python -m benchmarks.archive --database postgresql
 """
 
 import argparse
+import os
 import random
 import statistics
 import subprocess
@@ -28,7 +29,7 @@ from simulators.stack import Service, cpu_s, open_stack
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.radiomap.peaks import Peaks
-from streamrm.service.storage import blocks
+from streamrm.service.storage import blocks, columns
 from streamrm.service.storage.database import Database, insert
 from streamrm.service.storage.schema import DOCUMENTS, EVENTS, PEAKS, REPORTS, SIGHTINGS, UPDATES
 from streamrm.service.storage.writer import BLOCK_WINDOWS
@@ -116,7 +117,9 @@ def _copies(table: object, rows: list[dict], start_ns: int, minutes: int, shift_
         row = old | {key: old[key] + shift_ns for key in ("start_ns", "end_ns", "time_ns") if key in old}
         if table is UPDATES:
             block = msgspec.msgpack.decode(old["data"], type=blocks.UpdateBlock)
-            block.text = blocks.compress(_redated(blocks.decompress(block.text), start_ns, minutes, shift_ns))
+            block.text = columns.compress(
+                _redated(columns.decompress(block.text), start_ns, minutes, shift_ns)
+            )
             row["data"] = msgspec.msgpack.encode(block)
         elif table is PEAKS:
             peaks = msgspec.msgpack.decode(old["data"], type=Peaks)
@@ -154,13 +157,15 @@ def _fill(database: Database, start_ns: int, minutes: int, days: int) -> None:
 
 
 def _print_time(what: str, ask: Callable[[int], object], moments_ns: list[int]) -> None:
-    times_s = []
+    times_s, before_s = [], sum(os.times()[:4])
     for moment_ns in moments_ns:
         started_s = time.perf_counter()
         ask(moment_ns)
         times_s.append(time.perf_counter() - started_s)
+    processor_s = (sum(os.times()[:4]) - before_s) / len(times_s)
     print(
-        f"{what}: {statistics.median(times_s):.2f} s, and at most {max(times_s):.2f} s of {len(times_s)}",
+        f"{what}: {statistics.median(times_s):.2f} s, and at most {max(times_s):.2f} s of {len(times_s)}; "
+        f"{processor_s:.2f} s of the processor",
         flush=True,
     )
 
@@ -184,13 +189,16 @@ def _time_questions(scene: Scene, path: Path, days: int) -> None:
         def command(start_ns: int) -> None:
             period = [word for name, edge in day(start_ns).items() for word in (f"--{name}", edge)]
             words = [sys.executable, "-m", "streamrm", "sightings", "--config", path, "--json", *period]
-            subprocess.run(words, check=True, capture_output=True)
+            # With compiled bytecode, as pip leaves a package, whatever this environment has.
+            cached = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(path.parent / "bytecode")}
+            subprocess.run(words, check=True, capture_output=True, env=os.environ | cached)
 
         count = get("/api/feeds/{}/sightings", **day(moments_ns[0]))["count"]
         _print_time(
             f"A day's {count:,} sightings", lambda at: get("/api/feeds/{}/sightings", **day(at)), moments_ns
         )
-        _print_time("The same by the command, with its start-up", command, moments_ns[:3])
+        command(moments_ns[0])
+        _print_time("The same by the command, with its start-up", command, moments_ns[:5])
         _print_time("A moment on the page, with its 300 windows", open_moment, moments_ns)
         _print_time("The timeline of the whole archive", lambda _: get("/page/overviews/{}"), moments_ns[:5])
 

@@ -1,19 +1,19 @@
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamrm.estimation.model.field import Field
 from streamrm.radiomap.period import Period
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import Report, WatchPoint
 from streamrm.service.storage.blocks import (
-    QUICK,
-    TIGHT,
-    compress,
     pack_reports,
     pack_updates,
     unpack_reports,
     unpack_updates,
 )
+from streamrm.service.storage.columns import QUICK, TIGHT, compress
 from streamrm.service.storage.database import ArchiveError
 from tests.support.alerts import beam
 from tests.support.feeds import NOON_NS, report
@@ -56,6 +56,7 @@ def test_updates_come_back_byte_for_byte_and_outlines_shrink():
         [b'{"outline":[]}'],
         [b'{"outline":[[[[-0.0,1]]]]}'],
         [b'{"outline":[1]}'],
+        [b'{"field":{"side":2,"grid":"AAAA"}}'],
     ):
         assert (
             unpack_updates(pack_updates(updates, TIGHT))
@@ -63,6 +64,21 @@ def test_updates_come_back_byte_for_byte_and_outlines_shrink():
             == updates
         )
     assert len(pack_updates(lines, TIGHT)) < 0.8 * len(compress(b"\n".join(lines)))
+
+
+@pytest.mark.parametrize(("hotspot_dbm", "share"), [(-50.0, 0.4), (-103.0, 0.55)])
+def test_a_slowly_changing_field_shrinks_with_outlines_or_without(hotspot_dbm, share):
+    rng, ku = np.random.default_rng(1), Publisher(hotspot_dbm=hotspot_dbm)
+    excess_db = 12 + rng.normal(0, 4, (24, 24))
+    for _ in range(40):
+        excess_db += rng.normal(0, 0.1, excess_db.shape)
+        ku.play(Field.of(excess_db, np.ones_like(excess_db)))
+    ku.play(beam())
+    ku.play(Field.of(*rng.normal(0, 100, (2, 5, 5))), status="failed")
+    lines = list(map(encode_update, ku.updates))
+    block = pack_updates(lines, TIGHT)
+    assert unpack_updates(block) == lines
+    assert len(block) < share * len(compress(b"\n".join(lines)))
 
 
 def test_damage_is_noticed():

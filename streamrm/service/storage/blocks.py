@@ -1,137 +1,143 @@
 """The archive's compressed blocks. They give back exactly what went in, in the same order."""
 
+import bz2
 import re
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import groupby, islice
 from typing import TypeVar
 
 import msgspec
 import numpy as np
-import zstandard
 
-from streamrm.arrays import Floats, Ints
+from streamrm.arrays import Floats
+from streamrm.estimation.model.field import Field
 from streamrm.radiomap.hotspot import Outline
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.reports.records import Report, StoredReport
-from streamrm.service.storage.database import ArchiveError
+from streamrm.service.storage.columns import (
+    QUICK,
+    Integers,
+    Numbers,
+    compress,
+    damaged,
+    decompress,
+    from_planes,
+    to_planes,
+)
 
-QUICK, TIGHT = 1, 9  # Zstandard's levels: for a block that will be written again, and for one that stays
-_MOST_DECIMALS = 6
 _OUTLINE = re.compile(rb'(?<="outline":)\[[-+0-9e.,\[\]]*\]')
-_decode_outline = msgspec.json.Decoder(Outline).decode
+_FIELD = re.compile(rb'(?<="field":)\{"side":[0-9]+,"grid":"[A-Za-z0-9+/=]*"\}')
+_NO_OUTLINE, _NO_FIELD = b"\0", b"\1"
+_FIELD_STEPS_PER_DB, _STEPS_PER_DEG = 4, 10_000  # as updates give them
+_CORNERS_ON_A_LINE = 20  # in a block: chance puts hardly three on one
+_decode_outline, _decode_field = msgspec.json.Decoder(Outline).decode, msgspec.json.Decoder(Field).decode
 _Block = TypeVar("_Block")
-
-
-def compress(data: bytes, level: int = TIGHT) -> bytes:
-    return zstandard.ZstdCompressor(level, write_checksum=True).compress(data)
-
-
-def decompress(block: bytes) -> bytes:
-    try:
-        return zstandard.decompress(block)
-    except zstandard.ZstdError as error:
-        raise ArchiveError(f"a block of the archive is damaged: {error}") from None
 
 
 def _decoded(block: bytes, kind: type[_Block]) -> _Block:
     try:
         return msgspec.msgpack.decode(block, type=kind)
     except msgspec.DecodeError as error:
-        raise ArchiveError(f"a block of the archive is damaged: {error}") from None
+        raise damaged(error) from None
 
 
-class _Integers(msgspec.Struct, array_like=True):
-    """Each less the one before, in units of `step`. Bytes of like weight are compressed together."""
+class _Ruled(msgspec.Struct, array_like=True):
+    """A coordinate of outlines' corners. Half of them lie on lines of the grid that they were traced over."""
 
-    first: int
-    step: int
-    planes: list[bytes]
-
-    @classmethod
-    def of(cls, values: Ints, level: int) -> "_Integers":
-        rises = np.diff(values)
-        step = max(int(np.gcd.reduce(rises)), 1) if len(rises) else 1
-        rises //= step
-        folded = ((rises << 1) ^ (rises >> 63)).astype("<i8")  # 0, -1, 1, -2 become 0, 1, 2, 3
-        planes = folded.view(np.uint8).reshape(-1, 8).T
-        used = max((plane + 1 for plane in range(8) if planes[plane].any()), default=0)
-        return cls(int(values[0]), step, [compress(plane.tobytes(), level) for plane in planes[:used]])
-
-    def values(self, count: int) -> Ints:
-        table = np.zeros((count - 1, 8), np.uint8)
-        for weight, plane in enumerate(self.planes):
-            table[:, weight] = np.frombuffer(decompress(plane), np.uint8)
-        folded = table.view("<u8").ravel()
-        rises = (folded >> 1).astype(np.int64) ^ -(folded & 1).astype(np.int64)
-        return np.cumsum(np.append(np.int64(self.first), rises * self.step))
-
-
-class _Numbers(msgspec.Struct, array_like=True):
-    """A column with holes, which are NaN. Numbers that were written with few decimals are kept as such."""
-
-    present: bytes
-    decimals: int | None  # None: the integers are the numbers' own bits
-    integers: _Integers | None
+    lines: list[int]
+    line: Integers  # the last that each has reached
+    beyond: Integers  # summed, so that what is stored is each one's own
 
     @classmethod
-    def of(cls, values: Floats, level: int) -> "_Numbers":
-        present = ~np.isnan(values)
-        bits, given = compress(np.packbits(present).tobytes(), level), values[present]
-        if not len(given):
-            return cls(bits, None, None)
-        for decimals in range(_MOST_DECIMALS + 1):
-            scaled = np.rint(given * 10**decimals)
-            if np.abs(scaled).max() < 2**53 and np.array_equal(scaled / 10**decimals, given):
-                return cls(bits, decimals, _Integers.of(scaled.astype(np.int64), level))
-        return cls(bits, None, _Integers.of(given.view(np.int64), level))
+    def of(cls, values_deg: Floats, level: int) -> "_Ruled":
+        values = np.rint(values_deg * _STEPS_PER_DEG).astype(np.int64)
+        distinct, counts = np.unique(values, return_counts=True)
+        lines = distinct[(counts >= _CORNERS_ON_A_LINE) | (distinct == distinct[0])]
+        line = np.searchsorted(lines, values, "right") - 1
+        beyond = np.cumsum(values - lines[line])
+        return cls(lines.tolist(), Integers.of(line, level), Integers.of(beyond, level))
 
     def values(self, count: int) -> Floats:
-        present = np.unpackbits(np.frombuffer(decompress(self.present), np.uint8), count=count).astype(bool)
-        values = np.full(count, np.nan)
-        if self.integers:
-            given = self.integers.values(int(present.sum()))
-            values[present] = given.view(np.float64) if self.decimals is None else given / 10**self.decimals
-        return values
+        beyond = np.diff(self.beyond.values(count), prepend=0)
+        return np.asarray((np.array(self.lines)[self.line.values(count)] + beyond) / _STEPS_PER_DEG)
+
+
+class _Fields(msgspec.Struct, array_like=True):
+    """Fields of one size. A node changes little from one window to the next, so each is less its last."""
+
+    count: int
+    side: int
+    planes: list[bytes]  # of bzip2, which takes a seventh less room than Zstandard for so few values
+
+    @classmethod
+    def of(cls, fields: Sequence[Field]) -> "_Fields":
+        nodes = np.array([each.nodes_db() for each in fields]) * _FIELD_STEPS_PER_DB
+        rises = np.diff(nodes, axis=0, prepend=0).astype(np.int64).swapaxes(0, 1)
+        return cls(len(fields), fields[0].side, list(map(bz2.compress, to_planes(rises.ravel()))))
+
+    def fields(self) -> list[Field]:
+        try:
+            rises = from_planes(map(bz2.decompress, self.planes), 2 * self.count * self.side**2)
+        except (OSError, ValueError) as error:
+            raise damaged(error) from None
+        nodes_db = rises.reshape(2, self.count, self.side, self.side).cumsum(axis=1) / _FIELD_STEPS_PER_DB
+        return list(map(Field.of, *nodes_db))
 
 
 class UpdateBlock(msgspec.Struct, array_like=True):
-    """JSON Lines. Hotspots' outlines are most of an update, and take half the room as columns of numbers."""
+    """JSON Lines. Outlines and fields are most of an update, and take far less room as columns of numbers."""
 
-    text: bytes  # with a NUL, which no JSON holds, in place of each outline
+    text: bytes  # with a byte that no JSON holds in place of each outline and field
     corners: list[list[list[int]]] = []  # how many, by outline, polygon and ring
-    axes: list[_Numbers] = []  # longitude and latitude
+    axes: list[Numbers] = []  # longitude and latitude
+    fields: list[_Fields] = []  # a run for each size
+    ruled_axes: list[_Ruled] = []  # in place of `axes`, where the grid stood still
 
 
-def _without_outlines(text: bytes, level: int) -> UpdateBlock:
+def _in_columns(text: bytes, level: int) -> UpdateBlock:
     outlines = list(map(_decode_outline, _OUTLINE.findall(text)))
     corners = [[list(map(len, polygon)) for polygon in outline] for outline in outlines]
     points = np.array(
         [point for outline in outlines for rings in outline for ring in rings for point in ring]
     )
+    runs = groupby(map(_decode_field, _FIELD.findall(text)), lambda each: each.side)
+    axes, ruled = [Numbers.of(x, level) for x in points.T], [_Ruled.of(x, level) for x in points.T]
+    is_ruled = len(msgspec.msgpack.encode(ruled)) < len(msgspec.msgpack.encode(axes))
     return UpdateBlock(
-        compress(_OUTLINE.sub(b"\0", text), level), corners, [_Numbers.of(x, level) for x in points.T]
+        compress(_FIELD.sub(_NO_FIELD, _OUTLINE.sub(_NO_OUTLINE, text)), level),
+        corners,
+        [] if is_ruled else axes,
+        [_Fields.of(list(run)) for _, run in runs],
+        ruled if is_ruled else [],
     )
 
 
 def pack_updates(updates: Sequence[bytes], level: int) -> bytes:
     text = b"\n".join(updates)
     if level != QUICK:
-        with suppress(msgspec.DecodeError, ValueError):  # not as this release writes an outline
-            block = msgspec.msgpack.encode(_without_outlines(text, level))
+        with suppress(msgspec.DecodeError, ValueError, zlib.error):  # not as this release writes them
+            block = msgspec.msgpack.encode(_in_columns(text, level))
             if unpack_updates(block) == list(updates):
                 return block
     return msgspec.msgpack.encode(UpdateBlock(compress(text, level)))
 
 
+def _put_back(text: bytes, gap: bytes, values: Iterable[object]) -> bytes:
+    first, *parts = text.split(gap)
+    pieces = (msgspec.json.encode(value) + part for value, part in zip(values, parts, strict=True))
+    return b"".join([first, *pieces])
+
+
 def unpack_updates(block: bytes) -> list[bytes]:
     stored = _decoded(block, UpdateBlock)
     count = sum(size for outline in stored.corners for polygon in outline for size in polygon)
-    points = zip(*(axis.values(count).tolist() for axis in stored.axes), strict=True)
+    axes: Sequence[Numbers | _Ruled] = stored.axes or stored.ruled_axes
+    points = zip(*(axis.values(count).tolist() for axis in axes), strict=True)
     outlines = ([[list(islice(points, size)) for size in sizes] for sizes in each] for each in stored.corners)
-    first, *parts = decompress(stored.text).split(b"\0")
-    pieces = (msgspec.json.encode(outline) + part for outline, part in zip(outlines, parts, strict=True))
-    return b"".join([first, *pieces]).split(b"\n")
+    text = _put_back(decompress(stored.text), _NO_OUTLINE, outlines)
+    return _put_back(text, _NO_FIELD, (each for run in stored.fields for each in run.fields())).split(b"\n")
 
 
 class _Reports(msgspec.Struct, array_like=True):
@@ -139,11 +145,11 @@ class _Reports(msgspec.Struct, array_like=True):
 
     count: int
     names: bytes
-    station: _Integers
-    time_ns: _Integers
-    rss_dbm: _Numbers
-    frequency_hz: _Numbers
-    position: list[_Numbers]  # latitude, longitude and height; empty if no report gives its own
+    station: Integers
+    time_ns: Integers
+    rss_dbm: Numbers
+    frequency_hz: Numbers
+    position: list[Numbers]  # latitude, longitude and height; empty if no report gives its own
 
 
 def pack_reports(reports: Sequence[Report] | Sequence[StoredReport], level: int) -> bytes:
@@ -152,8 +158,8 @@ def pack_reports(reports: Sequence[Report] | Sequence[StoredReport], level: int)
     station = np.array([index.setdefault(each.station, len(index)) for each in reports], np.int64)
     order = np.argsort(station, kind="stable")
 
-    def column(values: Sequence[float | None]) -> _Numbers:
-        return _Numbers.of(np.array(values, np.float64)[order], level)
+    def column(values: Sequence[float | None]) -> Numbers:
+        return Numbers.of(np.array(values, np.float64)[order], level)
 
     placed = any(each.position for each in reports)
     places = zip(*(each.position or (None, None, None) for each in reports), strict=True) if placed else ()
@@ -161,8 +167,8 @@ def pack_reports(reports: Sequence[Report] | Sequence[StoredReport], level: int)
         _Reports(
             len(reports),
             compress(msgspec.msgpack.encode(list(index)), level),
-            _Integers.of(station, level),
-            _Integers.of(np.array([each.time_ns for each in reports], np.int64)[order], level),
+            Integers.of(station, level),
+            Integers.of(np.array([each.time_ns for each in reports], np.int64)[order], level),
             column([each.rss_dbm for each in reports]),
             column([each.frequency_hz for each in reports]),
             [column(values) for values in places],
@@ -182,7 +188,7 @@ def unpack_reports(
     if among is not None:
         wanted[: max(among.start, 0)] = wanted[max(among.stop, 0) :] = False
 
-    def column(numbers: _Numbers) -> list[float | None]:
+    def column(numbers: Numbers) -> list[float | None]:
         values = numbers.values(stored.count)[rows[wanted]]
         return np.where(np.isnan(values), None, values).tolist()  # type: ignore[no-any-return,call-overload]
 

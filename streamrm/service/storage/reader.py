@@ -10,7 +10,7 @@ from streamrm.radiomap.peaks import Peaks
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import Sighting
 from streamrm.reports.records import Report
-from streamrm.service.storage import blocks
+from streamrm.service.storage import blocks, columns
 from streamrm.service.storage.database import Database
 from streamrm.service.storage.provenance import Provenance, Settings, decode_elements
 from streamrm.service.storage.schema import (
@@ -69,8 +69,8 @@ class ArchiveReader:
     def __init__(self, database: Database, feed: str) -> None:
         self._rows, self._feed = database.rows, feed
 
-    def _select(self, table: Table, *columns: str) -> Select[*tuple[Any, ...]]:
-        return select(*(table.c[name] for name in columns)).where(table.c.feed == self._feed)
+    def _select(self, table: Table, *names: str) -> Select[*tuple[Any, ...]]:
+        return select(*(table.c[name] for name in names)).where(table.c.feed == self._feed)
 
     def progress(self) -> Progress:
         rows = self._rows(self._select(PROGRESS, "data"))
@@ -117,7 +117,7 @@ class ArchiveReader:
             .order_by(*(column.desc() if newest else column for column in order))
         )
         stored = map(StoredEvent._make, self._rows(query.limit(count)))
-        return [each._replace(data=blocks.decompress(each.data)) for each in stored]
+        return [each._replace(data=columns.decompress(each.data)) for each in stored]
 
     def sightings(self, period: Period) -> list[Sighting]:
         query = self._select(SIGHTINGS, "data")
@@ -150,7 +150,7 @@ class ArchiveReader:
 
     def _document(self, digest: str) -> bytes | None:
         rows = self._rows(select(DOCUMENTS.c.data).where(DOCUMENTS.c.digest == digest))
-        return blocks.decompress(rows[0].data) if rows else None
+        return columns.decompress(rows[0].data) if rows else None
 
     def settings(self, provenance: Provenance) -> Settings | None:
         """None if the service died before it could write them, and came back with others."""

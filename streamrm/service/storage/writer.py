@@ -15,7 +15,7 @@ from streamrm.radiomap.period import Period
 from streamrm.radiomap.sightings import Sighting, SightingLog
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed, StoredReport
-from streamrm.service.storage import blocks
+from streamrm.service.storage import blocks, columns
 from streamrm.service.storage.backlog import Batch, Mark, Page
 from streamrm.service.storage.database import Database, insert
 from streamrm.service.storage.provenance import Document, Provenance
@@ -128,7 +128,7 @@ def _event(data: bytes) -> dict[str, Any]:
         "id": head.id,
         "type": head.type,
         "time_ns": from_rfc3339(head.time),
-        "data": blocks.compress(data, 3),
+        "data": columns.compress(data, 3),
     }
 
 
@@ -184,7 +184,7 @@ class _Writing:
 
     def add_documents(self, documents: Iterable[Document]) -> None:
         stamp = {"stored_s": self._stamp["stored_s"]}
-        rows = [stamp | {"digest": digest, "data": blocks.compress(data)} for digest, data in documents]
+        rows = [stamp | {"digest": digest, "data": columns.compress(data)} for digest, data in documents]
         insert(self._connection, DOCUMENTS, rows, replacing=True)
 
     def add_provenance(self, page: Page) -> None:
@@ -216,7 +216,7 @@ class _Writing:
                 self._seal_updates()
                 self.progress = replace(self.progress, open_slot=slot)
             piece = list(group)
-            self._insert_updates([each.data for each in piece], [each.peaks for each in piece], blocks.QUICK)
+            self._insert_updates([each.data for each in piece], [each.peaks for each in piece], columns.QUICK)
         for window in new:
             log.add(window.update)
         self._insert(SIGHTINGS, map(_sighting_row, log.changed.values()), replacing=True)
@@ -248,7 +248,7 @@ class _Writing:
         updates = [data for piece in self._take_out(UPDATES, slot) for data in blocks.unpack_updates(piece)]
         peaks = [msgspec.msgpack.decode(piece, type=Peaks) for piece in self._take_out(PEAKS, slot)]
         if updates and peaks:  # or they have expired
-            self._insert_updates(updates, peaks, blocks.TIGHT)
+            self._insert_updates(updates, peaks, columns.TIGHT)
 
     def add_reports(self, page: Page) -> None:
         entries = self._decoded("reports", page, lambda data: _decode_reports(data) if data else [])
@@ -271,7 +271,7 @@ class _Writing:
         old = self.progress
         total, times_ns = old.reports + len(reports), [report.time_ns for report in reports]
         row = {"after": old.reports, "through": total, "start_ns": min(times_ns), "end_ns": max(times_ns) + 1}
-        self._insert(REPORTS, [row | {"data": blocks.pack_reports(reports, blocks.QUICK)}])
+        self._insert(REPORTS, [row | {"data": blocks.pack_reports(reports, columns.QUICK)}])
         self.progress = replace(old, reports=total, report_pieces=old.report_pieces + 1)
         if total - old.sealed_reports >= _BLOCK_REPORTS or old.report_pieces >= _MOST_PIECES:
             self._seal_reports()
@@ -285,7 +285,7 @@ class _Writing:
             "through": pieces[-1].through,
             "start_ns": min(piece.start_ns for piece in pieces),
             "end_ns": max(piece.end_ns for piece in pieces),
-            "data": blocks.pack_reports(reports, blocks.TIGHT),
+            "data": blocks.pack_reports(reports, columns.TIGHT),
         }
         self._connection.execute(delete(REPORTS).where(*chosen))
         self._insert(REPORTS, [row])
