@@ -17,10 +17,10 @@ from streamrm.radiomap.hotspot import is_unlisted
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.period import Period
-from streamrm.radiomap.sightings import lit_from_mw
+from streamrm.radiomap.sightings import SightingLog, lit_from_mw
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, WatchPoint
-from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
+from streamrm.times import NS_PER_S, to_rfc3339
 
 COLUMNS = (
     *("watch", "norad_id", "name", "probability", "start", "end", "duration_s"),
@@ -36,6 +36,10 @@ class _Source(NamedTuple):
     norad_id: int | None = None
     track: str = ""  # a transmitter's
 
+    def is_like(self, other: "_Source") -> bool:
+        """An unlisted satellite's number is only a neighbour's, which may change during its pass."""
+        return self == other or self.kind == other.kind == "unlisted"
+
 
 class _Light(NamedTuple):
     """One source in one window. The arrays run over the watch points."""
@@ -43,13 +47,14 @@ class _Light(NamedTuple):
     source: _Source
     power_mw: Floats
     probabilities: Floats  # (2, points): that it is the named satellite, and that it is what `kind` says
+    tracks: tuple[str, ...] = ()
     name: str = ""
     transmitter: Transmitter | None = None
 
 
 @dataclass
 class Exposure:
-    """One source on one watch point, over windows that follow each other with no gap."""
+    """One source on one watch point, for as long as it stays lit or its sighting lasts."""
 
     watch: str
     source: _Source
@@ -58,7 +63,8 @@ class Exposure:
     end: str = ""
     peak_time: str = ""
     peak_mw: float = 0.0
-    windows: int = 0
+    windows: int = 0  # that were lit
+    lit_ns: int = 0
     sum_mw: float = 0.0
     sum_probability: float = 0.0
     sum_source_probability: float = 0.0
@@ -72,6 +78,7 @@ class Exposure:
             self.peak_mw, self.peak_time = power_mw, update.window_start
         self.end = update.window_end
         self.windows += 1
+        self.lit_ns += update.period.end_ns - update.period.start_ns
         self.sum_mw += power_mw
         self.sum_probability += probability
         self.sum_source_probability += source_probability
@@ -83,7 +90,7 @@ class Exposure:
         return (
             *(_as_text(self.watch), self.source.norad_id, _as_text(self.name)),
             round(self.sum_probability / self.windows, 3),
-            *(self.start, self.end, (from_rfc3339(self.end) - from_rfc3339(self.start)) / NS_PER_S),
+            *(self.start, self.end, self.lit_ns / NS_PER_S),
             *(_to_dbm(self.peak_mw), self.peak_time, _to_dbm(self.sum_mw / self.windows)),
             str(self.known).lower(),
             kind,
@@ -111,7 +118,8 @@ def _satellite_lights(beams: tuple[Beam, ...], beam_mw: Floats) -> Iterator[_Lig
         shares = beam_mw[rows] / np.where(power_mw > 0, power_mw, 1)
         named = [beams[row].probability for row in rows]
         claimed = [beams[row].unlisted_probability for row in rows] if source.kind == "unlisted" else named
-        yield _Light(source, power_mw, np.array([named, claimed]) @ shares, beams[rows[0]].name)
+        tracks = tuple(beams[row].track for row in rows)
+        yield _Light(source, power_mw, np.array([named, claimed]) @ shares, tracks, beams[rows[0]].name)
 
 
 def _lights(update: Update, places: Floats) -> Iterator[_Light]:
@@ -119,7 +127,8 @@ def _lights(update: Update, places: Floats) -> Iterator[_Light]:
     yield from _satellite_lights(update.beams, parts.source_mw)
     for each, power_mw in zip(update.transmitters, parts.source_mw[parts.beam_count :], strict=True):
         source = _Source("transmitter", track=each.track)
-        yield _Light(source, power_mw, np.outer([0, each.probability], everywhere), transmitter=each)
+        probabilities = np.outer([0, each.probability], everywhere)
+        yield _Light(source, power_mw, probabilities, (each.track,), transmitter=each)
     yield _Light(_Source("unexplained"), parts.unexplained_mw, np.outer([0, 0], everywhere))
 
 
@@ -145,6 +154,8 @@ class ExposureReport:
         self._min_dbm = min_dbm
         self._places = np.array([(point.lat_deg, point.lon_deg, point.alt_m) for point in feed.watch]).T
         self._found: dict[tuple[int, _Source], list[Exposure]] = defaultdict(list)
+        self._log = SightingLog()
+        self._of_sighting: dict[tuple[int, str], Exposure] = {}  # by watch point's row and sighting's id
         self.covered: Period | None = None  # from the first window to the last
         self._estimated_ns = 0
 
@@ -155,9 +166,12 @@ class ExposureReport:
             self._estimated_ns += (end_ns - start_ns) * (update.coverage is not None)
             known = RadioMap(update).known(*self._places[:2]).tolist()
             least_mw = [self._least_mw(point, update) for point in self._feed.watch]
+            self._log.add(update)
+            ids = {each.track: each.id for each in self._log.open}
             for light in _lights(update, self._places):
                 for row in np.flatnonzero(light.power_mw > least_mw).tolist():
-                    self._running(row, light, update).extend(update, light, row, known[row])
+                    exposure = self._running(row, light, update, [ids[track] for track in light.tracks])
+                    exposure.extend(update, light, row, known[row])
 
     def coverage_sentence(self) -> str:
         """A point with no row was not lit only for as long as there was an estimate."""
@@ -178,8 +192,14 @@ class ExposureReport:
     def _least_mw(self, point: WatchPoint, update: Update) -> float:
         return lit_from_mw(point, self._feed, update) if self._min_dbm is None else 10 ** (self._min_dbm / 10)
 
-    def _running(self, row: int, light: _Light, update: Update) -> Exposure:
-        series = self._found[row, light.source]
-        if not series or series[-1].end != update.window_start:
-            series.append(Exposure(self._feed.watch[row].name, light.source, light.name, update.window_start))
-        return series[-1]
+    def _running(self, row: int, light: _Light, update: Update, sighting_ids: list[str]) -> Exposure:
+        """A sighting keeps its row through a dip, and through windows with no update or no estimate."""
+        series, keys = self._found[row, light.source], [(row, each) for each in sighting_ids]
+        exposure = next(filter(None, map(self._of_sighting.get, keys)), None)
+        if exposure is None or not exposure.source.is_like(light.source):
+            if not series or series[-1].end != update.window_start:
+                watch = self._feed.watch[row].name
+                series.append(Exposure(watch, light.source, light.name, update.window_start))
+            exposure = series[-1]
+        self._of_sighting |= dict.fromkeys(keys, exposure)
+        return exposure

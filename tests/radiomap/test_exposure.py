@@ -2,6 +2,7 @@ import csv
 import io
 
 import pytest
+from msgspec.structs import replace
 
 from streamrm.errors import InputError
 from streamrm.radiomap.exposure import ExposureReport
@@ -57,7 +58,28 @@ def test_missing_windows_are_not_counted_as_lit():
     ku.play(beam(), windows=2)
     ku.player.skip(10)
     ku.play(beam(), coverage=coverage(without_km=200))
-    assert [(row["duration_s"], row["known"]) for row in rows(ku)] == [("2.0", "true"), ("1.0", "false")]
+    assert [(row["duration_s"], row["known"]) for row in rows(ku)] == [("3.0", "false")]
+
+
+@pytest.mark.parametrize("source", [beam(), transmitter(0.2, 4.0)])
+def test_a_sighting_is_one_row_through_dips_and_the_next_has_its_own(source):
+    ku = Publisher(watch=[DISH])
+    for between in ([replace(source, peak_dbm=-130.0)], []):
+        ku.play(source)
+        ku.play(*between, windows=2)
+    ku.play(source)
+    ku.play()
+    ku.play(source, start="cold")  # which numbers the tracks afresh
+    spans = [(row["start"][-3:], row["end"][-3:], row["duration_s"]) for row in rows(ku)]
+    assert spans == [("00Z", "07Z", "3.0"), ("08Z", "09Z", "1.0")]
+    assert rows(ku)[0]["mean_dbm"] == rows(ku)[0]["peak_dbm"]
+
+
+def test_an_unlisted_satellite_is_one_row_whoever_its_neighbour_is():
+    ku = Publisher(watch=[DISH])
+    for neighbour in (7, 8, 7):
+        ku.play(beam(norad_id=neighbour, probability=0.0, unlisted_probability=0.9))
+    assert [(row["source"], row["duration_s"]) for row in rows(ku)] == [("unlisted", "3.0")]
 
 
 def test_what_counts_as_lit():
