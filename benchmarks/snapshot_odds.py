@@ -13,7 +13,7 @@ import streamrm
 from benchmarks.study.trials import WIDTH_DEG, Point, draw_trial
 
 _POINTS = (Point(snr_db=5), Point(snr_db=15), Point(snr_db=25), Point(snr_db=15, candidates=12, active=5))
-_EDGES = (0, 0.1, 0.5, 0.9, 1.0001)
+_EDGES = (0, 0.1, 0.5, 0.9, 0.99, 1.0001)
 
 
 def main() -> None:
@@ -21,10 +21,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--trials", type=int, default=100, help="at each operating point")
-    trials = parser.parse_args().trials
+    parser.add_argument("--pattern", default="auto", help="the true one is sinc2")
+    options = parser.parse_args()
+    trials = options.trials
     print(
         "| point | pattern right | "
-        + " | ".join(f"{a:g} to {b:.1f}" for a, b in pairwise(_EDGES))
+        + " | ".join(f"{a:g} to {min(b, 1):g}" for a, b in pairwise(_EDGES))
         + " | time, over the fit's |"
     )
     for point in _POINTS:
@@ -32,7 +34,7 @@ def main() -> None:
         for trial in (draw_trial(point, 1, index) for index in range(trials)):
             started_s = time.process_time()
             readings = trial.stations_ecef_m, trial.power, trial.satellites_ecef_m
-            fit = streamrm.estimate_snapshot(*readings, pattern="auto", width_deg=WIDTH_DEG)
+            fit = streamrm.estimate_snapshot(*readings, pattern=options.pattern, width_deg=WIDTH_DEG)
             fitted_s = time.process_time()
             stated += fit.probabilities.tolist()
             fit_s, odds_s = fit_s + fitted_s - started_s, odds_s + time.process_time() - fitted_s

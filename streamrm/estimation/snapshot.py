@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
 from streamrm.estimation.model.patterns import PATTERNS, footprint, pattern_named
-from streamrm.estimation.snapshot_odds import Solution, pattern_weights, satellite_probabilities
+from streamrm.estimation.snapshot_odds import Solution, satellite_probabilities
 from streamrm.estimation.snapshot_problem import Noise, SnapshotBeam, SnapshotProblem
 from streamrm.sky.geometry import length, visible
 
@@ -38,7 +38,8 @@ class SnapshotFit:
     def probabilities(self) -> Floats:
         """(N,): that each satellite sends one of the beams, if the true ones are among those given.
 
-        It is worked out on first use, by refitting each beam as every satellite's.
+        It is worked out on first use, by searching again without each satellite that was named, and
+        refitting each beam as every satellite's.
         """
         probabilities = np.zeros(len(self.satellites_ecef_m))
         if self._solutions:
@@ -181,7 +182,7 @@ def estimate_snapshot(
         from streamrm.estimation.exchange import fit_exchange
 
         solutions = tuple(Solution(each, *fit_exchange(each)) for each in problems)
-    best = int(pattern_weights(solutions).argmax()) if pattern == "auto" else 0
+    best = int(np.argmin([each.cost_nats() for each in solutions])) if pattern == "auto" else 0
     beams = tuple(
         replace(beam, satellite=int(candidates[beam.satellite]), peak=beam.peak * scale)
         for beam in solutions[best].beams

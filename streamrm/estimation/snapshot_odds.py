@@ -1,7 +1,7 @@
 """How well a snapshot's fit explains its readings, and so how likely each pattern and satellite is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,9 @@ _TAIL_DOF = 4.0  # readings in dB have outliers, such as a faulty station's
 _SIGMAS_PER_MEDIAN_DEVIATION = 1.4826
 _LEAST_NOISE = 1e-4  # of the strongest reading, or in nepers: no real pattern is modelled better
 _LEAST_POWER = 1e-12
-_LEAST_WEIGHT = 0.01  # of a pattern, for its names to be weighed at all
+_REACH_NATS = 15.0  # a fit that is this much worse than the best has no neighbour that matters
+# Costs are divided by it, since beams too weak to be found leave a misfit that is not independent noise.
+_TEMPERATURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,23 +60,44 @@ class Solution:
 
         return Solution(self.problem, *refine(self.problem, beams))
 
-    def probabilities(self) -> Floats:
-        """That each satellite sends a beam. Each beam is refitted as every satellite's, and left out."""
-        count = len(self.problem.satellites_ecef_m)
-        silent = np.ones(count)
+    def _neighbours(self) -> Iterator["Solution"]:
+        """Each beam left out, and refitted as every satellite's."""
         for k, beam in enumerate(self.beams):
             rest = [*self.beams[:k], *self.beams[k + 1 :]]
-            accounts = [[*rest, replace(beam, satellite=satellite)] for satellite in range(count)]
-            costs_nats = np.array([self._refitted(beams).cost_nats() for beams in (*accounts, rest)])
-            silent *= 1 - softmax(-costs_nats)[:count]
-        return 1 - silent
+            yield self._refitted(rest)
+            for satellite in range(len(self.problem.satellites_ecef_m)):
+                yield self._refitted([*rest, replace(beam, satellite=satellite)])
 
+    def _searched_without(self, barred: int) -> "Solution":
+        """Wrong names prop one another up, so only a fresh search shows whether a satellite is needed."""
+        from streamrm.estimation.exchange import fit_exchange
 
-def pattern_weights(solutions: Sequence[Solution]) -> Floats:
-    return np.asarray(softmax([-each.cost_nats() for each in solutions]))
+        others_ecef_m = np.delete(self.problem.satellites_ecef_m, barred, axis=0)
+        beams, floor = fit_exchange(replace(self.problem, satellites_ecef_m=others_ecef_m))
+        renumbered = [replace(each, satellite=each.satellite + (each.satellite >= barred)) for each in beams]
+        return Solution(self.problem, renumbered, floor)
+
+    def accounts_nats(self) -> dict[tuple[int, ...], float]:
+        """The least cost found for each set of beams' satellites: this one, and those that rival it."""
+        named = {each.satellite for each in self.beams} if len(self.problem.satellites_ecef_m) > 1 else ()
+        costs_nats: dict[tuple[int, ...], float] = {}
+        for found in (self, *map(self._searched_without, sorted(named))):
+            is_close = found.cost_nats() < self.cost_nats() + _REACH_NATS
+            for account in (found, *(found._neighbours() if is_close else ())):
+                key = tuple(sorted(each.satellite for each in account.beams))
+                costs_nats[key] = min(account.cost_nats(), costs_nats.get(key, math.inf))
+        return costs_nats
 
 
 def satellite_probabilities(solutions: Sequence[Solution]) -> Floats:
-    """Averaged over the patterns, each by its own probability."""
-    pairs = zip(pattern_weights(solutions), solutions, strict=True)
-    return np.asarray(sum(weight * each.probabilities() for weight, each in pairs if weight >= _LEAST_WEIGHT))
+    """That each satellite sends a beam, over all the accounts of the patterns that fit."""
+    reach_nats = min(each.cost_nats() for each in solutions) + _REACH_NATS
+    accounts = [
+        account
+        for each in solutions
+        if each.cost_nats() < reach_nats
+        for account in each.accounts_nats().items()
+    ]
+    weights = softmax([-cost_nats / _TEMPERATURE for _, cost_nats in accounts])
+    satellites = np.arange(len(solutions[0].problem.satellites_ecef_m))
+    return np.asarray(np.minimum(weights @ [np.isin(satellites, named) for named, _ in accounts], 1))

@@ -85,3 +85,12 @@ def test_bad_arguments_are_refused_by_name(change, message):
     call = {name: getattr(trial, name) for name in ("stations_ecef_m", "power", "satellites_ecef_m")}
     with pytest.raises(streamrm.InputError, match=message):
         streamrm.estimate_snapshot(**call | change(call))
+
+
+@pytest.mark.parametrize("index", [21, 59, 65])
+def test_wrong_names_that_prop_one_another_up_are_not_sure(index):
+    """Weak beams are missed in these, and no exchange of one satellite comes within 7 nats of the fit."""
+    trial = draw_trial(Point(snr_db=15, candidates=12, active=5), 11, index)
+    fit = estimate(trial)
+    assert np.delete(fit.probabilities, trial.active).max() < 0.8
+    assert fit.probabilities[trial.active].max() > 0.6
