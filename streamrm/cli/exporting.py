@@ -15,7 +15,6 @@ from streamrm.errors import InputError
 from streamrm.files.outputs import refuse_overwriting, write_whole
 from streamrm.radiomap.exposure import ExposureReport
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
-from streamrm.radiomap.geotiff import encode_geotiff
 from streamrm.radiomap.period import Period
 from streamrm.radiomap.sightings import FinalNames
 from streamrm.radiomap.update import Update
@@ -45,8 +44,10 @@ def _encode(update: Update, config: Path | None, out: Path) -> bytes:
     if suffix == ".geojson":
         return msgspec.json.encode(hotspots_geojson(update))
     if suffix in (".tif", ".tiff"):
+        from streamrm.radiomap.geotiff import encode_geotiff
+
         return encode_geotiff(update)
-    from streamrm.radiomap.plot import encode_plot  # Matplotlib is slow to load, and the lists need none
+    from streamrm.radiomap.plot import encode_plot  # both are slow to load, and the lists need neither
 
     feed = load_feed(load_config(config), update.feed, str(config)) if config else None
     return encode_plot(update, feed, suffix[1:])

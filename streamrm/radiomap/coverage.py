@@ -2,8 +2,8 @@
 
 import msgspec
 import numpy as np
+import scipy  # which loads each part on first use: a list of sightings needs none
 from msgspec.structs import replace
-from scipy.spatial import KDTree
 
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, length, to_ecef_m
@@ -65,7 +65,9 @@ def _packed(cells: Ints) -> bytes:
 
 def _near(stations_ecef_m: Floats, points_ecef_m: Floats, reach_km: float) -> Bools:
     points_ecef_m = np.nan_to_num(points_ecef_m)  # the Earth's centre, which no station is near
-    distance_m, _ = KDTree(stations_ecef_m).query(points_ecef_m, distance_upper_bound=reach_km * 1e3)
+    distance_m, _ = scipy.spatial.KDTree(stations_ecef_m).query(
+        points_ecef_m, distance_upper_bound=reach_km * 1e3
+    )
     return np.asarray(np.isfinite(distance_m))
 
 

@@ -62,8 +62,9 @@ class Sighting(msgspec.Struct, frozen=True, kw_only=True):
 
     def touches(self, period: Period) -> bool:
         """Whether it was on the air in the period, or an update of the period lists it."""
-        listed = from_rfc3339(self.first_window), from_rfc3339(self.last_window) + 1
-        return period.overlaps(*self.period) or period.overlaps(*listed)
+        return period.overlaps(*self.period) or period.overlaps(
+            from_rfc3339(self.first_window), from_rfc3339(self.last_window) + 1
+        )
 
     @property
     def attribution(self) -> tuple[int | None, str]:

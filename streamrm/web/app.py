@@ -1,6 +1,7 @@
 """The HTTP application: the probes, and the page and API for a process with the web role."""
 
 import asyncio
+from importlib import import_module
 
 import anyio
 from prometheus_client.exposition import choose_encoder
@@ -24,6 +25,8 @@ from streamrm.web.asking import context_of
 
 MAX_STREAMS = 200  # each holds two descriptors, and the service needs some of the usual 1,024 too
 _HISTORY_THREADS = 4  # their own, so that a database that hangs cannot take those of the live map
+# The map would load them on first use, in several threads at once, and keep the first visitor waiting.
+_SCIPY_PARTS = ("special", "optimize", "ndimage", "spatial")
 
 
 async def metrics(request: Request) -> Response:
@@ -59,6 +62,8 @@ async def _explain(request: Request, error: Exception) -> Response:
 
 def build_app(context: ServiceContext, truth_of: page_routes.TruthOf | None = None) -> Starlette:
     """Set `app.state.closing` to end the live streams."""
+    for part in _SCIPY_PARTS:
+        import_module(f"scipy.{part}")
     http = context.config.http
     app = Starlette(
         routes=[*PROBES, *api.ROUTES, *page_routes.ROUTES] if "web" in context.roles else PROBES,

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import subprocess
+import sys
 
 import pytest
 
@@ -180,3 +182,13 @@ async def test_a_stopped_service_has_archived_the_whole_of_its_run(tmp_path, dat
     assert len(run_cli(capsys, "export", "--config", site.path, "--out", "-").out.splitlines()) == len(
         reports
     )
+
+
+def test_listing_sightings_loads_none_of_the_slow_libraries(night):
+    night.archive()
+    words = [sys.executable, "-X", "importtime", "-m", "streamrm", "sightings", "--config", night.path]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "Likeliest source" in done.stdout and "sqlalchemy" in loaded
+    slow = ("numba", "matplotlib", "skyfield", "tifffile", "scipy.special", "scipy.linalg")
+    assert [name for name in loaded if name.startswith(slow)] == []

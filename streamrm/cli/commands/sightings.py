@@ -1,11 +1,28 @@
 """`streamrm sightings`: who was on the air."""
 
+import atexit
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from streamrm.cli.options import End, Start, Updates
+
+
+@contextmanager
+def _quick_start() -> Iterator[None]:
+    """Loading is most of this command's time: spare it idle threads and vain collections."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def sightings(
@@ -24,12 +41,13 @@ def sightings(
 
     Example: streamrm sightings --config streamrm.toml --from 12h --watch Observatory
     """
-    from streamrm.cli.listing import list_sightings
-    from streamrm.radiomap.period import parse_period
-    from streamrm.radiomap.sightings import SightingFilter
+    with _quick_start():
+        from streamrm.cli.listing import list_sightings
+        from streamrm.radiomap.period import parse_period
+        from streamrm.radiomap.sightings import SightingFilter
 
-    wanted = SightingFilter(satellite, watch, min_probability)
-    list_sightings(updates, config, feed, parse_period(start, end), wanted, totals=totals, as_json=as_json)
+        wanted, period = SightingFilter(satellite, watch, min_probability), parse_period(start, end)
+        list_sightings(updates, config, feed, period, wanted, totals=totals, as_json=as_json)
 
 
 def register(app: typer.Typer) -> None:

@@ -4,7 +4,7 @@ import zlib
 
 import msgspec
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy  # which loads each part on first use: a list of sightings needs none
 
 from streamrm.arrays import Floats
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, wrap_lon_deg
@@ -35,7 +35,9 @@ class Field(msgspec.Struct, frozen=True):
         column = wrap_lon_deg(lon_deg - (west + east) / 2) / (east - west) + 0.5
         place = np.array(np.broadcast_arrays(row, column)).clip(0, 1) * (self.side - 1)
         excess_db, error_db = (
-            map_coordinates(nodes, place.reshape(2, -1), order=1, mode="nearest").reshape(place.shape[1:])
+            scipy.ndimage.map_coordinates(nodes, place.reshape(2, -1), order=1, mode="nearest").reshape(
+                place.shape[1:]
+            )
             for nodes in self.nodes_db()
         )
         return excess_db, error_db

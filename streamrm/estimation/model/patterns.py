@@ -9,8 +9,7 @@ from enum import IntEnum
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import hyp0f1, j1
+import scipy  # which loads each part on first use: a list of sightings needs none
 
 from streamrm.arrays import Floats
 from streamrm.errors import InputError
@@ -40,7 +39,7 @@ class Pattern:
 def _airy(offset: Floats) -> Floats:
     """A uniformly lit circular aperture, as in 3GPP TR 38.811."""
     x = np.maximum(1.61634 * offset, 1e-9)
-    return np.asarray((2 * j1(x) / x) ** 2)
+    return np.asarray((2 * scipy.special.j1(x) / x) ** 2)
 
 
 def _sinc_squared(offset: Floats) -> Floats:
@@ -75,8 +74,10 @@ def _tapered(order: float, taper: float, offset: Floats) -> Floats:
     if taper >= 1:
         return np.asarray(0.5 ** (offset**2))
     degree = order / (1 - taper) + 1
-    half_power = brentq(lambda x: hyp0f1(degree, -(x**2) / 4) - 0.5**0.5, 0, 2 * degree**0.5)
-    return np.asarray(hyp0f1(degree, -((half_power * offset) ** 2) / 4) ** 2)
+    half_power = scipy.optimize.brentq(
+        lambda x: scipy.special.hyp0f1(degree, -(x**2) / 4) - 0.5**0.5, 0, 2 * degree**0.5
+    )
+    return np.asarray(scipy.special.hyp0f1(degree, -((half_power * offset) ** 2) / 4) ** 2)
 
 
 @cache

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.findings import Beam, Transmitter
@@ -48,8 +48,8 @@ class _Levels:
     def __init__(self, samples: Samples, hot_mw: float, warm_mw: float) -> None:
         self.samples, self.hot_mw, self.warm_mw = samples, hot_mw, warm_mw
         parts = samples.parts
-        self.hot, self.hot_count = ndimage.label(parts.total_mw >= hot_mw, _NEIGHBOURS)
-        self.warm, _ = ndimage.label(parts.total_mw >= warm_mw, _NEIGHBOURS)
+        self.hot, self.hot_count = scipy.ndimage.label(parts.total_mw >= hot_mw, _NEIGHBOURS)
+        self.warm, _ = scipy.ndimage.label(parts.total_mw >= warm_mw, _NEIGHBOURS)
         answerable = parts.answerable(warm_mw, lambda share: self._island_means(self.warm, share)[self.warm])
         self.answerable_mw = parts.source_mw * answerable
         self.row_mw = np.concatenate([parts.source_mw, parts.unexplained_mw[None]])

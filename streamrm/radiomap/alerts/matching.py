@@ -2,8 +2,8 @@
 
 import msgspec
 import numpy as np
+import scipy
 import shapely
-from scipy.optimize import linear_sum_assignment
 
 from streamrm.radiomap.alerts.areas import FASTEST_KM_S, Area
 from streamrm.radiomap.alerts.changes import Announced
@@ -98,7 +98,7 @@ class Matcher:
         scores = np.array(
             [[self._score(index, area) for area in areas] for index in range(len(self._followed))]
         )
-        rows, columns = linear_sum_assignment(scores, maximize=True)
+        rows, columns = scipy.optimize.linear_sum_assignment(scores, maximize=True)
         return {
             int(row): int(column) for row, column in zip(rows, columns, strict=True) if scores[row, column]
         }

@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 
@@ -10,8 +10,10 @@ import streamrm
 from streamrm.config.feed import FeedConfig
 from streamrm.config.root import Config
 from streamrm.reports.records import Feed, Station, WatchPoint
-from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.element_set import ElementSet
+
+if TYPE_CHECKING:  # a reader of the archive needs no propagator
+    from streamrm.sky.catalogue import Catalogue
 
 
 class Document(NamedTuple):
@@ -59,7 +61,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         return Feed(self.feed, config, {station.name: station for station in self.stations}, self.watch)
 
 
-def elements_document(catalogue: Catalogue) -> Document:
+def elements_document(catalogue: "Catalogue") -> Document:
     """The whole catalogue, since its size is part of each name's odds."""
     return Document.of(catalogue.sets)
 
