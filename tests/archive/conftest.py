@@ -2,27 +2,17 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support import fixtures
 from tests.support.archive import recording
-from tests.support.servers import any_redis, postgresql
-from tests.support.site import emptied
+from tests.support.servers import postgresql
+
+store, client = fixtures.store, fixtures.client
 
 
 @pytest.fixture(scope="session")
 def postgres():
     with postgresql() as server:
         yield server
-
-
-@pytest.fixture(scope="session")
-def store(tmp_path_factory):
-    with any_redis(tmp_path_factory.mktemp("redis")) as server:
-        yield server
-
-
-@pytest.fixture
-def client(store):
-    with emptied(store) as client:
-        yield client
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

@@ -2,22 +2,11 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support import fixtures
 from tests.support.browser import chromium
-from tests.support.servers import any_redis
-from tests.support.site import emptied, site
+from tests.support.site import site
 
-
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    """One Redis for a whole file of tests."""
-    with any_redis(tmp_path_factory.mktemp("redis")) as server:
-        yield server
-
-
-@pytest.fixture
-def client(store):
-    with emptied(store) as client:
-        yield client
+store, client = fixtures.store, fixtures.client
 
 
 @pytest.fixture(scope="module")
