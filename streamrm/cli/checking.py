@@ -25,6 +25,7 @@ from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import tls_context
 from streamrm.service.hooks import check_hooks
 from streamrm.service.orbits import Orbits
+from streamrm.service.reception import SHARED_LIMIT
 from streamrm.service.secrets import read_login, read_secret
 from streamrm.service.storage.database import Database
 from streamrm.sky.catalogue import Catalogue
@@ -129,11 +130,14 @@ def _server_lines(config: Config) -> Iterator[str]:
             tls_context(server)
             if not _unset_variables(server):
                 read_login(server)
+    if config.mqtt.url and config.mqtt.shared_group:
+        yield _WARNING + SHARED_LIMIT
     yield f"http: {config.http.listen}"
     if not _unset_variables(config.http):
         read_secret(config.http.token_env, config.http.token_file, "http.token")
     yield f"hooks: {', '.join(hook.type for hook in config.hooks) or 'none'}"
-    check_hooks(replace(config, hooks=tuple(_without_unset(hook) for hook in config.hooks)))
+    doubts = check_hooks(replace(config, hooks=tuple(_without_unset(hook) for hook in config.hooks)))
+    yield from (_WARNING + doubt for doubt in doubts)
     if config.archive.enabled and not _unset_variables(config.archive):
         with closing(Database(config)) as database:
             yield f"archive: {database.place}"

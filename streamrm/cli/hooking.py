@@ -14,7 +14,7 @@ from streamrm.terminal import printable
 
 
 def run_test(path: Path, hook: str | None) -> None:
-    errors = asyncio.run(send_test_event(load_config(path), hook))
+    errors = asyncio.run(send_test_event(load_config(path), hook, lambda doubt: print(f"warning: {doubt}")))
     for name, error in errors.items():
         print(printable(f"{name}: {f'failed: {error}' if error else 'delivered'}"))
     if failed := [name for name, error in errors.items() if error]:

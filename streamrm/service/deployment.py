@@ -1,5 +1,6 @@
 """Which share of the service a process has, and whether the configuration allows it."""
 
+import logging
 import re
 from collections.abc import Collection
 
@@ -11,6 +12,8 @@ from streamrm.service.hooks import check_hooks
 from streamrm.service.leases import Replica
 from streamrm.service.secrets import read_login
 from streamrm.service.storage.database import Database
+
+log = logging.getLogger(__name__)
 
 
 def check_deployment(config: Config, roles: Collection[str], replica: Replica) -> None:
@@ -29,7 +32,8 @@ def check_deployment(config: Config, roles: Collection[str], replica: Replica) -
         Database(config).close()
     if "estimation" in roles:
         own_feeds(config, replica)
-        check_hooks(config)
+        for doubt in check_hooks(config):
+            log.warning("%s", doubt)
 
 
 def own_feeds(config: Config, replica: Replica) -> list[str]:

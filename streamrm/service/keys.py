@@ -1,7 +1,5 @@
 """The names of the keys in Redis. A feed's share a hash tag, so that a cluster can change them as one."""
 
-HOOKS_LEASE = "streamrm:lease:hooks"
-
 
 class FeedKeys:
     def __init__(self, feed: str) -> None:

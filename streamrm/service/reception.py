@@ -16,7 +16,7 @@ SILENT_START_S = 10.0  # or three windows, if that is longer
 _HANG_UP_GAP_S = 10.0  # at most, between those of one quarrel
 _QUARREL_S = 2.5  # longer than a standby takes to hand back
 _HANG_UPS = 4
-_SHARED_LIMIT = (
+SHARED_LIMIT = (
     "Mosquitto forgets shared subscriptions when it restarts, and drops the reports that come before an "
     "intake is back: without mqtt.shared_group it keeps them"
 )
@@ -61,7 +61,7 @@ class Reception:
                 "in no count. Allow QoS 1 (Mosquitto's max_qos)"
             )
         if self._mqtt.shared_group and not self._embedded and (self._was_away or not again):
-            log.warning(_SHARED_LIMIT)
+            log.warning(SHARED_LIMIT)
         if again and not subscription.resumed:
             self._note_loss()
         elif not again:

@@ -18,9 +18,8 @@ from streamrm.service.context import ROLES, ServiceContext
 from streamrm.service.deployment import check_deployment
 from streamrm.service.embedded import embedded_servers
 from streamrm.service.health import RedisWatch
-from streamrm.service.hooks import deliver_events
+from streamrm.service.hooks import deliver_in_turn
 from streamrm.service.intake import Intake
-from streamrm.service.keys import HOOKS_LEASE
 from streamrm.service.leases import Replica
 from streamrm.service.revival import revive
 from streamrm.service.tasks import until_first_ends
@@ -79,7 +78,7 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
         context.conditions["estimator"] = lambda: estimators.ready
         yield estimators.run
         if context.config.hooks:
-            yield partial(context.lease(HOOKS_LEASE).run, partial(deliver_events, context))
+            yield partial(deliver_in_turn, context)
 
 
 async def _announce_readiness(context: ServiceContext) -> NoReturn:

@@ -197,13 +197,6 @@ async def test_https_needs_a_trusted_certificate(rig):
     assert receiver.accepted == [event]
 
 
-async def test_a_position_of_a_later_release_is_refused(rig):
-    rig.redis.hset("streamrm:{ku}:hooks", "x", '{"version": 2, "hook": "a", "entry_id": "0-0", "count": 0}')
-    with pytest.raises(InputError, match="upgrade"):
-        async with rig.delivering(webhook(Receiver())):
-            await asyncio.wait([rig._task], timeout=30)
-
-
 @pytest.mark.parametrize(
     ("events", "kinds"),
     [

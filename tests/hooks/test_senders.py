@@ -3,18 +3,26 @@ import json
 
 import aiomqtt
 import httpx
+import msgspec
 import psutil
 import pytest
 import yaml
 
+from streamrm.pipeline.state import State, encode_state
+from streamrm.reports.records import WatchPoint
 from streamrm.service.hooks.commands import dead_letters
+from streamrm.service.keys import FeedKeys
+from tests.support.alerts import Player, beam
 from tests.support.receivers import Receiver, alertmanager
 from tests.support.servers import DEPLOY
 
 
+def alerts_at(server):
+    return httpx.get(f"{server.url}/api/v2/alerts", trust_env=False).json()
+
+
 def firing(server):
-    alerts = httpx.get(f"{server.url}/api/v2/alerts", trust_env=False).json()
-    return {(alert["labels"]["alertname"], alert["labels"]["subject"]): alert for alert in alerts}
+    return {(alert["labels"]["alertname"], alert["labels"]["subject"]): alert for alert in alerts_at(server)}
 
 
 async def test_alertmanager_fires_is_reminded_after_restarts_and_resolves(rig, tmp_path):
@@ -41,6 +49,35 @@ async def test_alertmanager_fires_is_reminded_after_restarts_and_resolves(rig, t
             await rig.drained(2, "alertmanager")
             await asyncio.sleep(0.3)
             assert not firing(server)
+
+
+async def test_firing_alerts_follow_the_open_ones_whatever_was_trimmed(rig, tmp_path):
+    player, keys = Player(watch=[WatchPoint("dish", 0.0, 6.5, threshold_dbm=-103.0)]), FeedKeys("ku")
+
+    def play(*sources, keep):
+        before = len(player.events)
+        player.play(*sources, windows=20)
+        with rig.redis.pipeline() as commit:
+            for event in player.events[before:]:
+                commit.xadd(keys.events, {"json": msgspec.json.encode(event)})
+            commit.xtrim(keys.events, keep, approximate=False)
+            commit.hset(keys.state, "state", encode_state(State(alerts=player.state))).execute()
+        return {("StreamrmHotspot", each.id) for each in player.hotspots}
+
+    with alertmanager(tmp_path / "manager") as server:
+        hook = f'type = "alertmanager"\nurl = "{server.url}"\nresend_s = 0.1'
+        picky = f'{hook}\nname = "picky"\nmin_dbm = 0\nlabels = {{ picky = "yes" }}'
+        async with rig.delivering(hook, picky):
+            first = play(beam(lon_deg=1.5), keep=100)
+            await rig.until(lambda: set(firing(server)) == first)
+        second = play(beam(lon_deg=6.5, track="2"), keep=0)
+        assert len(first | second) == 2 and "cleared" in player.kinds
+        async with rig.delivering(hook, picky):
+            await rig.until(lambda: set(firing(server)) == second | {("StreamrmWatchExceeded", "dish")})
+            await rig.until(lambda: rig.metric("events_total", "picky", outcome="lost"))
+            assert all("picky" not in each["labels"] for each in alerts_at(server))
+            play(keep=100)
+            await rig.until(lambda: not firing(server))
 
 
 async def test_alertmanager_tells_its_receiver_of_the_end_even_if_the_filter_names_only_the_start(

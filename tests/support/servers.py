@@ -4,6 +4,7 @@ import getpass
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 import time
@@ -43,6 +44,15 @@ class Server:
         self.stop()
 
 
+class _Redis(Server):
+    def start(self):
+        """It listens while it still loads its data."""
+        self._child.start()
+        with suppress(OSError), socket.create_connection((LOOPBACK, self.port), timeout=60) as link:
+            while link.sendall(b"PING\r\n") or link.recv(1000).startswith(b"-LOADING"):
+                time.sleep(0.01)
+
+
 def _write_settings(shipped, folder, changes):
     """Copies a shipped configuration into the folder, with some keys changed or added."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -70,7 +80,7 @@ def redis_server(folder, *, tls=False, **settings):
     local = {"dir": "."} | ({"port": 0, "tls-port": port} if tls else {"port": port})
     changes = local | {key.replace("_", "-"): value for key, value in settings.items()}
     path = _write_settings(DEPLOY / "redis/redis.conf", folder, changes)
-    return Server("redis", ChildServer("redis", [require("redis-server"), path], port, folder))
+    return _Redis("redis", ChildServer("redis", [require("redis-server"), path], port, folder))
 
 
 def any_broker(folder):
@@ -82,7 +92,7 @@ def any_broker(folder):
 def any_redis(folder):
     """The embedded store, or Redis if STREAMRM_TEST_SYSTEM=1."""
     folder.mkdir(parents=True, exist_ok=True)
-    return redis_server(folder) if SYSTEM else Server("redis", embedded_redis(folder, free_port()))
+    return redis_server(folder) if SYSTEM else _Redis("redis", embedded_redis(folder, free_port()))
 
 
 class _PostgreSQL(Server):

@@ -12,12 +12,27 @@ from streamrm.service.hooks.http import HttpSender
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 _PATH = "/api/v2/alerts"
-_NAMES = {"hotspot": "StreamrmHotspot", "watch": "StreamrmWatchExceeded", "feed": "StreamrmFeedSilent"}
+_NAMES = {
+    "hotspot": "StreamrmHotspot",
+    "watch": "StreamrmWatchExceeded",
+    "feed": "StreamrmFeedSilent",
+}
 _TEST_NAME = "StreamrmTest"
 _RESEND_S = 60.0
 _LIFETIME_S = 3600.0  # an alert outlives a restart of the service, since no news is not good news
 _TEST_LIFETIME_S = 300.0
 _CLOCK_SLACK_S = 5  # an end that is still ahead on Alertmanager's clock would not resolve
+
+
+def _ending(event: Event, now_ns: int) -> dict[str, object]:
+    summary = f"Ended while the hook could not follow. Last: {event.data.summary}"
+    end = to_rfc3339(now_ns - _CLOCK_SLACK_S * NS_PER_S)
+    return {"endsAt": end, "annotations": {"summary": summary, "event_id": event.id}}
+
+
+def lasts(event_type: str) -> bool:
+    """Whether it is of an alert that fires until another event ends it."""
+    return family(event_type) in _NAMES
 
 
 class AlertmanagerSender(HttpSender):
@@ -34,9 +49,12 @@ class AlertmanagerSender(HttpSender):
     async def send(self, event: Event, body: bytes) -> None:
         await self.send_all([event])
 
-    async def send_all(self, events: Iterable[Event]) -> None:
+    async def send_all(self, events: Iterable[Event], ended: Iterable[Event] = ()) -> None:
+        """The alerts of `ended` resolve now, whatever those events say."""
         url = self.url.copy_with(path=self.url.path.rstrip("/").removesuffix(_PATH) + _PATH)
-        alerts = [self._alert(event, time.time_ns()) for event in events]
+        now_ns = time.time_ns()
+        alerts = [self._alert(event, now_ns) for event in events]
+        alerts += [self._alert(event, now_ns) | _ending(event, now_ns) for event in ended]
         await self.post(url, msgspec.json.encode(alerts), {"Content-Type": "application/json"})
 
     def _alert(self, event: Event, now_ns: int) -> dict[str, object]:

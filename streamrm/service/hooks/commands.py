@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,20 +43,21 @@ def _check_watch_points(config: Config) -> None:
                 raise InputError(f"hooks[{index}].watch: {name[:64]!r} is unknown: {nearest(name, known)}")
 
 
-def check_hooks(config: Config) -> None:
-    """Raises InputError for an unknown feed, a missing secret or a callable that does not load."""
+def check_hooks(config: Config) -> list[str]:
+    """Gives warnings. Raises InputError for an unknown feed, a missing secret or a callable that fails."""
     _check_watch_points(config)
 
-    async def load() -> None:
+    async def load() -> list[str]:
         async with open_hooks(config) as hooks:
             for hook in hooks:
                 try:
                     await hook.sender.start()
                 except DeliveryError as error:
                     raise InputError(f"{hook.sender.key}: {describe(error)}") from None
+            return [doubt for hook in hooks for doubt in hook.sender.doubts]
 
     with ThreadPoolExecutor(1) as thread:  # the caller may have an event loop of its own
-        thread.submit(asyncio.run, load()).result()
+        return thread.submit(asyncio.run, load()).result()
 
 
 def check_hook_name(config: Config, only: str | None) -> None:
@@ -70,7 +71,9 @@ async def _deliver_by_hand(hook: Hook, body: bytes) -> DeliveryError | None:
     return await hook.deliver(body)
 
 
-async def send_test_event(config: Config, only: str | None) -> dict[str, DeliveryError | None]:
+async def send_test_event(
+    config: Config, only: str | None, warn: Callable[[str], None]
+) -> dict[str, DeliveryError | None]:
     """Sends past the filters and the queue, so it needs no running service."""
 
     def test_event(hook: Hook) -> bytes:
@@ -81,6 +84,8 @@ async def send_test_event(config: Config, only: str | None) -> dict[str, Deliver
         raise InputError('the configuration has no hook: add [[hooks]] with type = "webhook" and url')
     check_hook_name(config, only)
     async with open_hooks(locate_servers(config), only) as hooks:
+        for doubt in (doubt for hook in hooks for doubt in hook.sender.doubts):
+            warn(doubt)
         errors = await asyncio.gather(*(_deliver_by_hand(hook, test_event(hook)) for hook in hooks))
         return {hook.name: error for hook, error in zip(hooks, errors, strict=True)}
 

@@ -4,19 +4,17 @@ import asyncio
 import logging
 import math
 import random
-import time
 from contextlib import suppress
-from functools import partial
 
-from streamrm.service.connections import REDIS_ERRORS, pauses_s
+from streamrm.errors import InputError
+from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
-from streamrm.service.hooks.alertmanager import AlertmanagerSender
-from streamrm.service.hooks.filters import alert_key, resolves
 from streamrm.service.hooks.gate import Gate, Passage
 from streamrm.service.hooks.hook import Hook, decode_event
 from streamrm.service.hooks.ledger import Ledger, Waiting
 from streamrm.service.hooks.metrics import HookMetrics
 from streamrm.service.hooks.sender import DeliveryError
+from streamrm.service.logs import Throttle
 from streamrm.service.secrets import describe
 
 log = logging.getLogger(__name__)
@@ -24,6 +22,8 @@ log = logging.getLogger(__name__)
 _FIRST_BACKOFF_S = 0.25
 LEAST_ATTEMPTS = 3
 _REVIEW_HELD_S = 1.0
+_REDIS_PAUSE_S = 0.5
+_STOPPED_PAUSE_S = 5.0
 
 
 def backoff_s(failures: int, longest_s: float) -> float:
@@ -48,7 +48,8 @@ class Courier:
         self._failures = 0  # in a row
         self._failed_event: tuple[str, tuple[int, ...]] | None = None
         self._refusals = 0  # of that event
-        self._resend_due_s = 0.0 if isinstance(hook.sender, AlertmanagerSender) else math.inf
+        self._throttle = Throttle()
+        self.stopped_by: str | None = None
 
     def stir(self, feed: str) -> None:
         """Says that a feed may have new events."""
@@ -57,20 +58,30 @@ class Courier:
             self._stirred.set()
 
     async def run(self) -> None:
-        pauses = None
+        """Whatever goes wrong stops this hook alone, and only until it is mended."""
         while True:
             try:
                 await self._open()
                 while True:
                     await self._take_turn()
-                    pauses = None
-            except REDIS_ERRORS as error:
-                if pauses is None:
-                    log.warning(
-                        "a hook waits for Redis", extra={"hook": self.hook.name, "error": describe(error)}
-                    )
-                pauses = pauses or pauses_s()
-                await asyncio.sleep(next(pauses))
+            except Exception as error:
+                await asyncio.sleep(self._note_stop(error))
+
+    def _note_stop(self, error: Exception) -> float:
+        """Returns how long to wait."""
+        facts = {"hook": self.hook.name, "error": describe(error)}
+        if isinstance(error, REDIS_ERRORS) and "WRONGTYPE" not in str(error):
+            if self._throttle.allows("redis"):
+                log.warning("a hook waits for Redis", extra=facts)
+            return _REDIS_PAUSE_S
+        if not isinstance(error, InputError):
+            keys = " ".join(key for ledger in self._ledgers.values() for key in ledger.own_keys)
+            facts["error"] += f". If what Redis keeps for it is damaged, start it afresh: DEL {keys}"
+        self.stopped_by = facts["error"]
+        self._metrics.failing.labels(self.hook.name).set(1)
+        if self._throttle.allows("stop"):
+            log.error("a hook has stopped", extra=facts)
+        return min(_STOPPED_PAUSE_S, self.hook.config.max_backoff_s)
 
     async def _open(self) -> None:
         for feed, ledger in self._ledgers.items():
@@ -87,6 +98,7 @@ class Courier:
         elif (wait_s := self._chore_in_s()) <= 0:
             await self._do_chore()
         else:
+            self._note_working()
             holding = any(gate.is_holding for gate in self._gates.values())
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(wait_s, _REVIEW_HELD_S if holding else 60)):
@@ -113,13 +125,16 @@ class Courier:
             if waiting:
                 self._waiting[feed] = waiting
             if lost:
-                self._metrics.count(self.hook.name, "lost", lost)
-                log.error(
-                    "events were trimmed before a hook sent them: raise service.keep_events",
-                    extra={"hook": self.hook.name, "feed": feed, "events": lost},
-                )
+                self._note_lost(feed, lost)
         self._metrics.backlog.labels(self.hook.name).set(
             self._outstanding() + sum(each.backlog for each in self._waiting.values())
+        )
+
+    def _note_lost(self, feed: str, events: int) -> None:
+        self._metrics.count(self.hook.name, "lost", events)
+        log.error(
+            "events were trimmed before a hook sent them: raise service.keep_events",
+            extra={"hook": self.hook.name, "feed": feed, "events": events},
         )
 
     async def _handle(self, feed: str) -> None:
@@ -131,16 +146,20 @@ class Courier:
             if not await self._pass(feed, passage):
                 return
         await ledger.pass_over(waiting)
+        self._note_working()
+
+    def _note_working(self) -> None:
+        if self.stopped_by:
+            log.info("a hook has started again", extra={"hook": self.hook.name})
+            self.stopped_by = None
+            self._metrics.failing.labels(self.hook.name).set(self._failures > 0)
 
     async def _pass(self, feed: str, passage: Passage) -> bool:
         """One attempt, if the hook wants the event's type. True if no more is needed."""
-        body = passage.waiting.body
-        event = decode_event(body)
-        if event is None or self.hook.sender.wants(event.type):
-            if not await self._settle(feed, passage.waiting):
-                return False
-            if event and isinstance(self.hook.sender, AlertmanagerSender):
-                await self._ledgers[feed].set_firing(alert_key(event), None if resolves(event.type) else body)
+        event = decode_event(passage.waiting.body)
+        wanted = event is None or self.hook.sender.wants(event.type)
+        if wanted and not await self._settle(feed, passage.waiting):
+            return False
         if passage.held_as:
             await self._gates[feed].note_passed(passage.held_as)
         return True
@@ -173,23 +192,10 @@ class Courier:
 
     def _chore_in_s(self) -> float:
         """Until the work that is done only with no event waiting."""
-        return self._resend_due_s - time.monotonic()
+        return math.inf
 
     async def _do_chore(self) -> None:
-        """Tells Alertmanager again what is firing. An alert whose end is in the backlog must not be."""
-        sender = self.hook.sender
-        assert isinstance(sender, AlertmanagerSender)
-        bodies = [body for ledger in self._ledgers.values() for body in await ledger.firing()]
-        pause_s = sender.resend_s
-        # An empty list is sent too: it shows a dead Alertmanager before there is an alert to miss.
-        if error := await self.hook.attempt(
-            partial(sender.send_all, filter(None, map(decode_event, bodies)))
-        ):
-            self._failed(error)
-            pause_s = min(pause_s, self._pause_s(error, self._failures))
-        else:
-            self._succeeded()
-        self._resend_due_s = time.monotonic() + pause_s
+        """A plain hook has none."""
 
     def _pause_s(self, error: DeliveryError, failures: int) -> float:
         return max(backoff_s(failures, self.hook.config.max_backoff_s), error.retry_after_s)
@@ -205,6 +211,5 @@ class Courier:
     def _succeeded(self) -> None:
         if self._failures:
             log.info("a hook works again", extra={"hook": self.hook.name})
-            self._resend_due_s = 0.0 if self._resend_due_s < math.inf else math.inf  # it may have restarted
         self._failures = 0
         self._metrics.failing.labels(self.hook.name).set(0)

@@ -1,5 +1,6 @@
 """The POST that webhooks and Alertmanager share, and the webhook itself."""
 
+import base64
 import logging
 import ssl
 from datetime import UTC, datetime
@@ -21,6 +22,8 @@ logging.getLogger("httpx").setLevel(logging.WARNING)
 # A proxy in front of a receiver that is being deployed or given a new key answers the first three.
 _PASSING_STATUSES = (401, 403, 404, 408, 425, 429)
 _LONGEST_RETRY_AFTER_S = 300
+_SECRET_BYTES = range(24, 65)
+_MAKE_SECRET = "make one with `echo whsec_$(openssl rand -base64 32)`"
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "[::1]")
 
 
@@ -80,12 +83,15 @@ class WebhookSender(HttpSender):
         secret = read_secret(hook.secret_env, hook.secret_file, f"{key}.secret")
         try:
             self._signer = Webhook(secret) if secret else None
+            size = len(base64.b64decode(f"{secret or ''}==".removeprefix("whsec_")))
         except Exception:  # the library's own errors differ from release to release
-            raise InputError(
-                f"{key}: the secret must be whsec_ and base64: make one with "
-                "`echo whsec_$(openssl rand -base64 32)`"
-            ) from None
+            raise InputError(f"{key}: the secret must be whsec_ and base64: {_MAKE_SECRET}") from None
         super().__init__(hook, config, key)
+        if secret and size not in _SECRET_BYTES:
+            self.doubts.append(
+                f"{key}: the secret, read as base64, is a key of {size} bytes, and Standard Webhooks asks "
+                f"for 24 to 64: {_MAKE_SECRET}"
+            )
 
     async def send(self, event: Event, body: bytes) -> None:
         now = datetime.now(UTC)

@@ -1,6 +1,6 @@
 """What Redis remembers of one hook on one feed: how far it has read, what is firing, and what failed."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
@@ -30,8 +30,10 @@ _ALL = 2**31 - 1
 class Position(msgspec.Struct, frozen=True, kw_only=True):
     version: int = VERSION
     hook: str
-    entry_id: str  # of the last entry dealt with
-    count: int  # of all the stream's entries up to that one
+    entry_id: Annotated[
+        str, msgspec.Meta(pattern=r"^[0-9]{1,18}-[0-9]{1,18}\Z")
+    ]  # of the last one dealt with
+    count: Annotated[int, msgspec.Meta(ge=0, le=2**53)]  # of all the stream's entries up to that one
 
 
 class Waiting(NamedTuple):
@@ -52,16 +54,13 @@ class Ledger:
         self._redis: Any = redis  # its annotations do not tell the asynchronous client from the other
         self._feed, self._keys = feed, FeedKeys(feed)
         self._positions_key, self._identity = self._keys.named("hooks"), identity
-        self._firing_key = self._keys.named(f"firing:{identity}")
-        self.held_key, self.outbox_key, self.sent_key = (
-            self._keys.named(f"{name}:{identity}") for name in _OWN_KEYS[1:]
-        )
+        self.own_keys = [self._keys.named(f"{name}:{identity}") for name in _OWN_KEYS]
+        self._firing_key, self.held_key, self.outbox_key, self.sent_key = self.own_keys
         self._position = Position(hook=hook, entry_id="0-0", count=0)
 
     async def open(self, identities: set[str]) -> None:
         """Takes up the hook's position, or that of its namesake which is no longer among `identities`."""
-        stored = await self._redis.hgetall(self._positions_key)
-        positions = {key.decode(): self._decode(value) for key, value in stored.items()}
+        positions = await self._positions()
         hook = self._position.hook
         former = next((key for key in positions if key not in identities and positions[key].hook == hook), "")
         if self._identity in positions:
@@ -73,11 +72,28 @@ class Ledger:
             self._position = replace(self._position, entry_id=f"{now_ms - _LOOK_BACK_MS}-0")
             await self._recount()
 
+    async def _positions(self) -> dict[str, Position]:
+        """Another hook's damaged one is that hook's trouble."""
+        if await self._redis.type(self._positions_key) not in (b"hash", b"none"):
+            raise InputError(f"the hooks' positions are damaged: DEL {self._positions_key}")
+        positions = {}
+        for key, stored in (await self._redis.hgetall(self._positions_key)).items():
+            identity = key.decode(errors="replace")
+            try:
+                positions[identity] = self._decode(stored)
+            except InputError:
+                if identity == self._identity:
+                    raise
+        return positions
+
     def _decode(self, stored: bytes) -> Position:
         try:
             position = msgspec.json.decode(stored, type=Position)
-        except msgspec.DecodeError as error:
-            raise InputError(f"{self._positions_key} is damaged ({error}): delete that key") from None
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(
+                f"its position is damaged ({error}). To go on from five minutes ago: "
+                f"HDEL {self._positions_key} {self._identity}"
+            ) from None
         if position.version > VERSION:
             raise InputError(f"{self._positions_key} was written by a later release of streamrm: upgrade")
         return position

@@ -22,6 +22,7 @@ class Sender(ABC):
     def __init__(self, hook: HookConfig, config: Config, key: str) -> None:
         """`key` names the hook's table in messages."""
         self.hook, self.config, self.key = hook, config, key
+        self.doubts: list[str] = []  # about settings that work, but are unwise
 
     @abstractmethod
     async def send(self, event: Event, body: bytes) -> None:
