@@ -26,6 +26,7 @@ class OrbitsConfig(Section, frozen=True, kw_only=True):
     refresh_hours: Annotated[float, Meta(ge=2, le=8760)] = 2.0  # CelesTrak blocks those who ask more often
     ignore_checksums: bool = False  # of TLEs, as those edited by hand need
     cache: Path | None = None  # the folder for downloads; left out: orbits/ in the service's data folder
+    shared: bool | None = None  # downloads, through Redis; left out: by the service, if it has redis.url
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.sources) <= MAX_SOURCES:

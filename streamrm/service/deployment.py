@@ -4,6 +4,8 @@ import logging
 import re
 from collections.abc import Collection
 
+from msgspec.structs import replace
+
 from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.service.connections import tls_context
@@ -34,6 +36,13 @@ def check_deployment(config: Config, roles: Collection[str], replica: Replica) -
         own_feeds(config, replica)
         for doubt in check_hooks(config):
             log.warning("%s", doubt)
+
+
+def with_shared_downloads(config: Config) -> Config:
+    """Replicas can exist only on a Redis of the user's own."""
+    if config.orbits.shared is not None:
+        return config
+    return replace(config, orbits=replace(config.orbits, shared=config.redis.url is not None))
 
 
 def own_feeds(config: Config, replica: Replica) -> list[str]:

@@ -7,7 +7,6 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
@@ -15,9 +14,10 @@ import msgspec
 from msgspec.structs import replace
 
 import streamrm
-from streamrm.config.orbits import OrbitsConfig
+from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.files.outputs import write_whole
+from streamrm.service.download_sharing import SharedRecord
 from streamrm.sky.elements import MAX_FILE_BYTES, Elements, read_elements
 from streamrm.sky.shrinkage import has_shrunk
 
@@ -100,25 +100,58 @@ def _fetch(url: str, on_move: Callable[[str], None]) -> bytes:
     raise _RefusedError(f"the server redirected more than {_MAX_REDIRECTS} times")
 
 
-class Download:
-    """One URL. Processes that share the folder share its attempts, so restarts and replicas add none."""
+def _decoded(data: bytes) -> DownloadRecord:
+    """What cannot be read says nothing."""
+    with contextlib.suppress(msgspec.DecodeError, UnicodeError):
+        if (record := msgspec.msgpack.decode(data, type=DownloadRecord)).version == CACHE_VERSION:
+            return record
+    return DownloadRecord()
 
-    def __init__(self, url: str, folder: Path, config: OrbitsConfig) -> None:
+
+def _merged(ours: DownloadRecord, theirs: DownloadRecord) -> DownloadRecord:
+    """The later attempt, with the later good copy."""
+    earlier, later = sorted((ours, theirs), key=lambda record: record.attempted_s or 0)
+    if (earlier.succeeded_s or 0) <= (later.succeeded_s or 0):
+        return later
+    return replace(
+        later, succeeded_s=earlier.succeeded_s, body=earlier.body, shrunken_body=earlier.shrunken_body
+    )
+
+
+class Download:
+    """One URL. Processes that share the folder or Redis share its attempts, so replicas add none."""
+
+    def __init__(self, url: str, config: Config) -> None:
         self.record = DownloadRecord()
         self._url = url
-        self.read = partial(read_elements, ignore_checksums=config.ignore_checksums)
-        self._interval_s = config.refresh_hours * 3600
-        self._max_age_s = config.max_age_days * _DAY_S
-        self.path = folder / f"{hashlib.sha256(url.encode()).hexdigest()[:24]}.msgpack"
+        orbits, name = config.orbits, hashlib.sha256(url.encode()).hexdigest()[:24]
+        self.read = partial(read_elements, ignore_checksums=orbits.ignore_checksums)
+        self._interval_s = orbits.refresh_hours * 3600
+        self._max_age_s = orbits.max_age_days * _DAY_S
+        self.path = (
+            orbits.cache or config.service.data_folder(config.directory) / "orbits"
+        ) / f"{name}.msgpack"
+        self._shared = SharedRecord(config, name) if orbits.shared and config.redis.url else None
+
+    @property
+    def places(self) -> str:
+        """What to delete for a fresh start."""
+        return f"{self.path} and the Redis key {self._shared.key}" if self._shared else str(self.path)
 
     def update(self, now_s: float) -> None:
-        """Brings `record` up to date, with one request at most."""
+        """Brings `record` up to date, with one request at most. May raise SharingAway in place of that."""
         if not self._due(now_s):
             return
         with self._turn():
-            self._adopt_stored()
-            if self._due(now_s):
-                self._attempt(now_s)
+            with contextlib.suppress(OSError):
+                self.record = _merged(self.record, _decoded(self.path.read_bytes()))
+            with self._shared.turn() if self._shared else contextlib.nullcontext(b"") as stored:
+                own, shared = self.record, _decoded(stored)
+                self.record = _merged(own, shared)
+                if self._due(now_s):
+                    self._attempt(now_s)
+                elif self._shared and own != shared:
+                    self._store(self.record)
 
     def retry_s(self) -> float:
         """When the next request may be made."""
@@ -168,18 +201,13 @@ class Download:
                 fcntl.flock(stack.enter_context(self.path.with_suffix(".lock").open("a")), fcntl.LOCK_EX)
             yield
 
-    def _adopt_stored(self) -> None:
-        try:
-            stored = msgspec.msgpack.decode(self.path.read_bytes(), type=DownloadRecord)
-        except (OSError, msgspec.DecodeError, UnicodeError):
-            return
-        if stored.version == CACHE_VERSION and (stored.attempted_s or 0) >= (self.record.attempted_s or 0):
-            self.record = stored
-
     def _store(self, record: DownloadRecord) -> None:
         self.record = record
+        data = msgspec.msgpack.encode(record)
+        if self._shared:
+            self._shared.write(data)
         try:
-            write_whole(self.path, msgspec.msgpack.encode(record))
+            write_whole(self.path, data)
         except InputError as error:
             logger.warning(
                 "%s, so a restart will download again: set orbits.cache to a writable folder", error

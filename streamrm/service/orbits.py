@@ -9,6 +9,7 @@ from pathlib import Path
 from streamrm.config.orbits import source_url
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
+from streamrm.service.download_sharing import SharingAway
 from streamrm.service.downloads import Download, public_url
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.elements import MAX_FILE_BYTES, Elements, read_elements
@@ -17,6 +18,8 @@ from streamrm.sky.shrinkage import has_shrunk, with_lost
 from streamrm.times import NS_PER_S, to_rfc3339
 
 logger = logging.getLogger(__name__)
+
+_REDIS_PAUSE_S = 1.0
 
 
 class _FileSource:
@@ -81,7 +84,7 @@ class _UrlSource:
         self._shrinkage: str | None = None
 
     def update(self) -> None:
-        self.download.update(self._clock())
+        away = self._update_download()
         record = self.download.record
         failure = record.problem
         if (record.body, record.shrunken_body) != self._bodies:
@@ -89,8 +92,9 @@ class _UrlSource:
                 self._read(record.body, record.shrunken_body)
             except InputError as error:
                 failure = failure or str(error)
-        retry, path = to_rfc3339(round(self.download.retry_s()) * NS_PER_S), self.download.path
+        retry, path = to_rfc3339(round(self.download.retry_s()) * NS_PER_S), self.download.places
         problems = (
+            away and f"{self.name} waits for Redis, which shares its downloads: {away}",
             failure
             and f"cannot download {self.name}: {failure}. The next try is at {retry}, "
             f"or at the next start if you delete {path}",
@@ -101,6 +105,17 @@ class _UrlSource:
             f"asked less and less often, next at {retry}",
         )
         self.problem = "; ".join(filter(None, problems)) or None
+
+    def _update_download(self) -> str | None:
+        """Gives the reason if Redis is away. With no copy to go on with, it waits for Redis."""
+        while True:
+            try:
+                self.download.update(self._clock())
+                return None
+            except SharingAway as error:
+                if self.download.record.body:
+                    return str(error)
+                time.sleep(_REDIS_PAUSE_S)
 
     def _read(self, good: bytes, shrunken: bytes) -> None:
         elements, shrinkage = self.download.read(good, "the stored copy"), None
@@ -200,6 +215,4 @@ def _source(text: str, config: Config, clock: Callable[[], float]) -> _FileSourc
     url = source_url(text)
     if url is None:
         return _FileSource(config.directory / text, config.orbits.ignore_checksums)
-    folder = config.orbits.cache or config.service.data_folder(config.directory) / "orbits"
-    download = Download(url, folder, config.orbits)
-    return _UrlSource(public_url(url), download, clock)
+    return _UrlSource(public_url(url), Download(url, config), clock)

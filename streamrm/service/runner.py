@@ -15,7 +15,7 @@ from streamrm.reports.tables import load_feeds
 from streamrm.service.children import ChildServer
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ROLES, ServiceContext
-from streamrm.service.deployment import check_deployment
+from streamrm.service.deployment import check_deployment, with_shared_downloads
 from streamrm.service.embedded import embedded_servers
 from streamrm.service.health import RedisWatch
 from streamrm.service.hooks import deliver_in_turn
@@ -40,6 +40,7 @@ async def run_service(
     """Runs until SIGINT or SIGTERM, or until one of `tasks` returns. Leaves no process behind."""
     replica = replica or Replica()
     check_deployment(config, roles, replica)
+    config = with_shared_downloads(config)
     feeds = load_feeds(config)
     about = {"version": streamrm.__version__, "roles": " ".join(roles), "replica": replica.name}
     log.info("starting", extra=about)

@@ -10,8 +10,10 @@ import pytest
 
 from streamrm.config.orbits import OrbitsConfig, source_url
 from streamrm.config.root import Config
+from streamrm.config.servers import RedisConfig
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service import downloads
+from streamrm.service.deployment import with_shared_downloads
 from streamrm.service.orbits import Orbits
 from tests.support.cases import CASES
 from tests.support.elements import as_csv, as_json, as_tle, omm
@@ -300,3 +302,44 @@ def test_a_damaged_or_unwritable_cache_is_survived(site, server, caplog):
     orbits = site.start(server.url, cache=stored / "under-a-file")
     assert (ids(orbits), orbits.refresh(), len(server.requests)) == ([1, 2], False, 3)
     assert "set orbits.cache" in caplog.text
+
+
+def pod(folder, server, redis_server, now_s):
+    orbits = OrbitsConfig(sources=(server.url,))
+    config = Config(orbits=orbits, feeds={}, redis=RedisConfig(url=redis_server.url), directory=folder)
+    return Orbits(with_shared_downloads(config), clock=lambda: now_s[0])
+
+
+def test_pods_on_one_redis_share_each_download(tmp_path, server, redis_server):
+    now_s = [1.8e9]
+    with ThreadPoolExecutor(3) as threads:
+        pods = list(threads.map(lambda n: pod(tmp_path / str(n), server, redis_server, now_s), range(3)))
+        assert ([ids(each) for each in pods], len(server.requests)) == ([[1, 2]] * 3, 1)
+        server.answer, now_s[0] = (200, body_of(1, 2, 3), {}), now_s[0] + 2 * HOUR_S
+        assert all(threads.map(Orbits.refresh, pods))
+        assert ([ids(each) for each in pods], len(server.requests)) == ([[1, 2, 3]] * 3, 2)
+
+        redis_server.stop()
+        now_s[0] += 2 * HOUR_S
+        restarted = pod(tmp_path / "1", server, redis_server, now_s)
+        assert ids(restarted) == [1, 2, 3] and "waits for Redis" in restarted.problems[0]
+        newcomer = threads.submit(pod, tmp_path / "new", server, redis_server, now_s)
+        redis_server.start()
+        assert ids(newcomer.result(60)) == [1, 2, 3]
+        restarted.refresh()
+        assert (restarted.problems, len(server.requests)) == ([], 3)
+
+
+def test_a_pod_that_was_refused_takes_anothers_earlier_copy(site, server, redis_server):
+    site.start(server.url, cache=site.folder / "served/.streamrm/orbits")
+    server.answer, site.now_s = (403, b"", {}), site.now_s + 1
+    with pytest.raises(StreamrmError, match="403"):
+        site.start(server.url, cache=site.folder / "refused/.streamrm/orbits")
+    pods = [pod(site.folder / name, server, redis_server, [site.now_s]) for name in ("served", "refused")]
+    assert ([ids(each) for each in pods], len(server.requests)) == ([[1, 2]] * 2, 2)
+    assert "and the Redis key streamrm:orbits:" in pods[1].problems[0]
+
+
+def test_a_full_redis_does_not_keep_a_pod_from_its_orbits(tmp_path, server, redis_server, redis_client):
+    redis_client.config_set("maxmemory", 1)
+    assert ids(pod(tmp_path, server, redis_server, [1.8e9])) == [1, 2]
