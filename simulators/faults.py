@@ -23,7 +23,7 @@ from simulators.checks import (
 )
 from simulators.injections import FAULTS, Injector
 from simulators.options import add_scene_options, at_least, default_folder, scene_from
-from simulators.run import Run, open_run
+from simulators.run import Run, of_windows, open_run
 from simulators.stack import open_stack
 from streamrm.errors import StreamrmError
 from streamrm.simulation.folder import REPORTS_NAME, recorded
@@ -109,7 +109,10 @@ def run_faults(
         time.sleep(1.5)  # for the lag's next reading
         checks = [check_sequence(run), check_outcomes(run), check_no_failure(run)]
         checks += _check_resources(run, calm_bytes, names)
-        published = {"updates": stack.stream(run.keys.updates), "events": stack.stream(run.keys.events)}
+        published = {
+            "updates": stack.stream(run.keys.updates),
+            "events": of_windows(stack.stream(run.keys.events)),
+        }
     return checks + _compare_with_replay(folder, published)
 
 

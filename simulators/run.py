@@ -36,6 +36,16 @@ class Sample(NamedTuple):
     redis_bytes: int
 
 
+def of_windows(events: Iterable[bytes]) -> list[bytes]:
+    """Without those in which the service tells of its own troubles, which a replay cannot have."""
+    return [each for each in events if not is_of_service(msgspec.json.decode(each, type=Event))]
+
+
+def is_of_service(event: Event) -> bool:
+    is_health = event.type.startswith("streamrm.health.")
+    return is_health and (event.subject == "service" or event.type == "streamrm.health.loss")
+
+
 class Run:
     def __init__(self, scene: Scene, stack: Stack, service: Service, sender: Sender, speed: float) -> None:
         self.scene, self.stack, self.service, self.sender = scene, stack, service, sender

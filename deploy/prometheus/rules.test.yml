@@ -45,6 +45,43 @@ tests:
           - exp_labels: { server: redis, severity: critical }
             exp_annotations: { summary: streamrm cannot reach redis }
 
+  - name: a blind feed, a loss and a bad table, in a process that is not ready
+    interval: 1m
+    input_series:
+      - series: streamrm_ready{instance="a"}
+        values: 1 0x10
+      - series: streamrm_ready{instance="starting"}
+        values: 0x2 1x8
+      - series: streamrm_feed_blind{feed="ku",cause="elements"}
+        values: 0 1x10
+      - series: streamrm_feed_blind{feed="ku",cause="stations"}
+        values: 0x5 1 0x4
+      - series: streamrm_losses_total{feed="ku",kind="emptied"}
+        values: 0 0 1x8
+      - series: streamrm_tables_failing{instance="a"}
+        values: 0 1x10
+    alert_rule_test:
+      - alertname: StreamrmNotReady
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations: { summary: 'A report would not become an update at a, whose /readyz says why' }
+      - alertname: StreamrmFeedBlind
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { feed: ku, cause: elements, severity: critical }
+            exp_annotations: { summary: Feed ku is blind for want of its elements }
+      - alertname: StreamrmRedisLostData
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { feed: ku, kind: emptied, severity: warning }
+            exp_annotations: { summary: Redis has lost data of feed ku (emptied) }
+      - alertname: StreamrmTableUnusable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: a cannot use a changed station or watch table }
+
   - name: two replicas die, and a standby takes one's feed
     interval: 1m
     input_series:

@@ -16,6 +16,34 @@ groups:
         annotations:
           summary: streamrm cannot reach {{ $labels.server }}
 
+      # Longer than a first start takes to compile.
+      - alert: StreamrmNotReady
+        expr: streamrm_ready == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: A report would not become an update at {{ $labels.instance }}, whose /readyz says why
+
+      - alert: StreamrmFeedBlind
+        expr: max by (feed, cause) (streamrm_feed_blind) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Feed {{ $labels.feed }} is blind for want of its {{ $labels.cause }}
+
+      - alert: StreamrmRedisLostData
+        expr: sum by (feed, kind) (increase(streamrm_losses_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Redis has lost data of feed {{ $labels.feed }} ({{ $labels.kind }})
+
+      - alert: StreamrmTableUnusable
+        expr: streamrm_tables_failing > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} cannot use a changed station or watch table'
+
       - alert: StreamrmFeedUnowned
         expr: max by (feed) (max_over_time(streamrm_feed_owned[1d])) unless on (feed) streamrm_feed_owned == 1
         for: 2m

@@ -23,7 +23,7 @@ _DEFAULT_KINDS = (
     "feed.resumed",
 )
 # A receiver that was written for release 0.1.0 does not know these, so a hook must ask for them.
-_OPTIONAL_KINDS = ("watch.changed", "pass.ended")
+_OPTIONAL_KINDS = ("watch.changed", "pass.ended", "health.blind", "health.restored", "health.loss")
 EVENT_KINDS = (*_DEFAULT_KINDS, *_OPTIONAL_KINDS)
 
 _HTTP_KEYS = ("url", "ca_file", "token_env", "token_file")
@@ -83,6 +83,8 @@ class HookConfig(Section, frozen=True, kw_only=True):
             raise ValueError(
                 "events: pass.ended is no alert that could resolve: send it to another type of hook"
             )
+        if self.type == "alertmanager" and any(self.wants(each) for each in EVENT_KINDS if "health." in each):
+            raise ValueError("events: health events reach Alertmanager by the shipped Prometheus rules")
         if self.type == "python":
             self._check_callable()
         elif self.type == "mqtt":

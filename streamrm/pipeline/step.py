@@ -14,7 +14,8 @@ from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.passes.step import track_passes
 from streamrm.estimation.tracker.step import track
 from streamrm.pipeline.state import State
-from streamrm.radiomap.alerts import Event, advance_alerts
+from streamrm.pipeline.unheard import without_unheard
+from streamrm.radiomap.alerts import Event, advance_alerts, advance_blindness
 from streamrm.radiomap.coverage import Coverage, measure_coverage
 from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.update import Update
@@ -35,25 +36,30 @@ class StepResult(NamedTuple):
 
 def step(state: State, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False) -> StepResult:
     """`sky` is the view at the window's middle. `cold` estimates as if this were the first window."""
+    if state.alerts.last_end_ns is not None and window.start_ns < state.alerts.last_end_ns:
+        state = _without_tracks(state)  # the stations' clocks have come back from a leap
     if feed.config.pattern == WIDE:
         passes, findings = track_passes(None if cold else state.passes, window, sky, feed)
         state = replace(state, beams=None, passes=passes)
     else:
         beams, findings = track(state.beams, window, sky, feed, cold=cold)
-        state = replace(state, beams=beams, passes=None)
+        state, findings = replace(state, beams=beams, passes=None), without_unheard(findings, _reach_km(feed))
     if sky.blind:  # the map is unknown, not empty: it must clear no alert
         findings = dataclasses.replace(findings, sound_ecef_m=None)
-    return _publish(state, window, feed, findings)
+    return _publish(state, window, feed, findings, has_elements=not sky.blind)
 
 
 def failed_step(state: State, window: Window, feed: Feed) -> StepResult:
     """Stands in for a step that raised. Open alerts and calibration stay, and the next window starts cold."""
+    return _publish(_without_tracks(state), window, feed, Findings(status="failed", start="cold"))
+
+
+def _without_tracks(state: State) -> State:
     beams, passes = (
         state.beams and state.beams.without_tracks(),
         state.passes and state.passes.without_tracks(),
     )
-    forgetful = replace(state, beams=beams, passes=passes)
-    return _publish(forgetful, window, feed, Findings(status="failed", start="cold"))
+    return replace(state, beams=beams, passes=passes)
 
 
 def _reach_km(feed: Feed) -> float:
@@ -81,7 +87,9 @@ def _coverage(bbox: BoundingBox, sound_ecef_m: bytes, reach_km: float) -> Covera
     return measure_coverage(bbox, np.frombuffer(sound_ecef_m).reshape(-1, 3), reach_km)
 
 
-def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> StepResult:
+def _publish(
+    state: State, window: Window, feed: Feed, findings: Findings, *, has_elements: bool = True
+) -> StepResult:
     sound_ecef_m = findings.sound_ecef_m
     bbox = feed.config.bbox
     update = Update(
@@ -106,4 +114,5 @@ def _publish(state: State, window: Window, feed: Feed, findings: Findings) -> St
     )
     update = _with_watch(update, feed)
     alerts, hotspots, events = advance_alerts(state.alerts, update, feed)
-    return StepResult(replace(state, alerts=alerts), replace(update, hotspots=hotspots), events)
+    alerts, told = advance_blindness(alerts, update, feed, has_elements=has_elements)
+    return StepResult(replace(state, alerts=alerts), replace(update, hotspots=hotspots), events + told)

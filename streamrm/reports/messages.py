@@ -63,6 +63,14 @@ def _disjoint(filters: list[str]) -> tuple[str, ...]:
 class MessageReader:
     def __init__(self, feeds: Mapping[str, Feed]) -> None:
         self._said: set[tuple[str, str]] = set()
+        self._build(feeds)
+
+    def follow(self, feeds: Mapping[str, Feed]) -> None:
+        """Takes up tables that have been read anew."""
+        if any(reader.feed is not feeds[name] for name, reader in self._readers.items()):
+            self._build(feeds)
+
+    def _build(self, feeds: Mapping[str, Feed]) -> None:
         self._readers = {
             name: DocumentReader(feed, partial(self._say_once, name), live=True)
             for name, feed in feeds.items()

@@ -5,7 +5,7 @@ whole round passes without it. Rounds are measured in the stations' steps from o
 a wrong clock takes at the right rate too.
 
 A closed window cannot be taken back, so a leap of the majority is believed only once it has lasted, unless
-the receiver's clock bears it out.
+the receiver's clock bears it out. Even then the majority may return to the time that it skipped.
 """
 
 from itertools import dropwhile, pairwise, takewhile
@@ -23,6 +23,7 @@ _BACKLOG_STEP = 0.1  # a station that sends its backlog is little evidence that 
 _CHORUS = 3  # so many stations in step outweigh one that is far ahead
 _FEW_VOTERS = 10
 _LEAP_TRIAL_NS = 300 * NS_PER_S
+_MENDING_NS = 600 * NS_PER_S  # for which stations may be off the air while their clocks are set right
 
 
 class Voter(msgspec.Struct, array_like=True, gc=False):
@@ -105,8 +106,19 @@ class Quorum:
         """A late report has no vote, but it shows that the last voter is not alone in sending."""
         self.ballot.last_stepper = ""
 
+    def undoes_leap(self, skipped_ns: tuple[int, int], time_ns: int, received_ns: int | None) -> bool:
+        """Whether it would be about that time now, had the clocks not skipped from the one time to the other.
+
+        If the receiver's clock bears the leap out, it was an outage, and the report is from a backlog.
+        """
+        if received_ns is not None and abs(received_ns - self.believed_ns) <= self.horizon_ns:
+            return False
+        first_ns, last_ns = skipped_ns
+        off_ns = time_ns - (self.believed_ns - (last_ns - first_ns))
+        return first_ns <= time_ns < last_ns - self.horizon_ns and -self.horizon_ns <= off_ns <= _MENDING_NS
+
     def dissent(self, station: str, time_ns: int) -> bool:
-        """Takes a report far behind the majority, but after every closed window.
+        """Takes a report far behind the majority, but of a time that has no closed window.
 
         True when most voters have sent one: the clocks were ahead together, and the time is now theirs.
         """

@@ -5,11 +5,12 @@ from heapq import heappop, heappush
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from streamrm.errors import InputError
 from streamrm.limits import MAX_OPEN_REPORTS, MAX_OPEN_REPORTS_PER_STATION
 from streamrm.reports.quorum import Ballot, Quorum
-from streamrm.reports.records import Feed, Report, StoredReport, Window
+from streamrm.reports.records import Feed, Report, Station, StoredReport, Window
 from streamrm.sky.geometry import to_ecef_m
 
 HELD = "held"  # not an outcome: `pop_settled` gives that later
@@ -25,6 +26,10 @@ class _Checkpoint(msgspec.Struct):
     ballot: Ballot = msgspec.field(default_factory=Ballot)
     accepted: list[StoredReport] = []
     held: list[tuple[StoredReport, int]] = []
+    skipped_ns: tuple[int, int] = (0, 0)
+    places: dict[
+        str, tuple[float, float, float]
+    ] = {}  # of the accepted's stations, lest they leave the table
 
 
 def _decode(checkpoint: bytes) -> _Checkpoint:
@@ -48,16 +53,15 @@ class Windower:
         self._feed = feed
         self._window_ns = feed.config.window_ns
         self._quorum = Quorum(feed, stored.ballot)
-        self._closed_ns = (
-            -(-stored.closed_ns // self._window_ns) * self._window_ns
-        )  # window_s may have changed
+        self._closed_ns = stored.closed_ns  # inside a window, if window_s has changed: that one starts here
+        self._skipped_ns = stored.skipped_ns  # the last long gap between closed windows
         self._open: dict[int, dict[_Key, Report]] = {}
         self._starts_ns: list[int] = []  # a heap of the keys of _open
         self._held: dict[_Key, tuple[Report, int]] = {}  # with the round in which each came
         self._held_times: list[tuple[int, str]] = []  # a heap of the keys of _held
         self._waiting: Counter[str] = Counter()  # open and held reports, by station
         self._waiting_total = 0
-        self._closed: list[list[Report]] = []
+        self._closed: list[tuple[int, list[Report]]] = []  # each with its start
         self._settled: list[tuple[Report, str]] = []
         self._judged_round = stored.ballot.rounds
         self._restore(stored)
@@ -72,7 +76,7 @@ class Windower:
         if not self._is_placed(report):
             return "unknown_station"  # it has left the table since the report was journalled
         window = self._open.get(time_ns - time_ns % self._window_ns)
-        if window is None and self._is_late(station, time_ns):
+        if (window is None or time_ns < self._closed_ns) and self._is_late(station, time_ns, received_ns):
             quorum.abstain()
             return "late"
         if (window is not None and (station, time_ns) in window) or (station, time_ns) in self._held:
@@ -101,10 +105,18 @@ class Windower:
         """Whether most clocks have been far ahead and come back, since this object was made."""
         return self._quorum.went_back
 
+    @property
+    def leap_is_on_trial(self) -> bool:
+        return self._quorum.ballot.leap_ns is not None
+
+    @property
+    def waiting_reports(self) -> int:
+        return self._waiting_total
+
     def pop_closed(self) -> list[Window]:
         """The windows closed since the last call, in order."""
         closed, self._closed = self._closed, []
-        return [self._window(reports) for reports in closed]
+        return [self._window(*each) for each in closed]
 
     def discard(self) -> None:
         """In place of both pops, for a caller that wants only the outcomes that `add` gives."""
@@ -132,16 +144,19 @@ class Windower:
         """Everything but the closed windows and settled reports, which the caller pops first."""
         accepted = [StoredReport.of(each) for window in self._open.values() for each in window.values()]
         held = [(StoredReport.of(report), since) for report, since in self._held.values()]
-        ballot = self._quorum.ballot
+        ballot, stations = self._quorum.ballot, self._feed.stations
+        places = {name: _place(stations[name]) for name in self._waiting if name in stations}
         return msgspec.msgpack.encode(
-            _Checkpoint(CHECKPOINT_VERSION, self._closed_ns, ballot, accepted, held)
+            _Checkpoint(CHECKPOINT_VERSION, self._closed_ns, ballot, accepted, held, self._skipped_ns, places)
         )
 
     def _restore(self, stored: _Checkpoint) -> None:
-        """A changed table or window_s may leave a report without a place. The accepted stay counted."""
+        """What was accepted reaches its window, whatever has become of the table or window_s."""
         for report in (row.in_feed(self._feed.name) for row in stored.accepted):
-            if self._is_placed(report) and report.time_ns >= self._closed_ns:
+            if self._is_placed(report):
                 self._admit(report)
+            elif report.station in stored.places:
+                self._admit(replace(report, position=stored.places[report.station]))
         for row, since_round in stored.held:
             report = row.in_feed(self._feed.name)
             if self._is_placed(report) and report.time_ns >= self._closed_ns:
@@ -152,14 +167,25 @@ class Windower:
     def _is_placed(self, report: Report) -> bool:
         return report.position is not None or report.station in self._feed.stations
 
-    def _is_late(self, station: str, time_ns: int) -> bool:
+    def _is_late(self, station: str, time_ns: int, received_ns: int | None) -> bool:
         quorum, ballot = self._quorum, self._quorum.ballot
         if time_ns < self._closed_ns:
-            return True
+            if quorum.undoes_leap(self._skipped_ns, time_ns, received_ns) and quorum.dissent(
+                station, time_ns
+            ):
+                self._go_back()
+            return time_ns < self._closed_ns
         outvoted = (
             ballot.started and len(ballot.voters) > 2 and time_ns < quorum.believed_ns - quorum.horizon_ns
         )
         return outvoted and not quorum.dissent(station, time_ns)
+
+    def _go_back(self) -> None:
+        """The windows that are open ahead close first, since their reports count as accepted."""
+        skipped_from_ns = self._skipped_ns[0]
+        self._close(max(self._open, default=0) + self._window_ns)
+        self._refuse_held(list(self._held), "future")
+        self._closed_ns, self._skipped_ns = skipped_from_ns, (0, 0)
 
     def _is_crowded(self, station: str) -> bool:
         """Waiting for a leap to last must not cost reports."""
@@ -235,14 +261,15 @@ class Windower:
             reports = self._open.pop(start_ns)
             for station, _ in reports:
                 self._count_waiting(station, -1)
-            self._closed.append([reports[key] for key in sorted(reports)])
+            if self._closed_ns and start_ns - self._closed_ns > self._quorum.horizon_ns:
+                self._skipped_ns = self._closed_ns, start_ns
+            self._closed.append((max(start_ns, self._closed_ns), [reports[key] for key in sorted(reports)]))
             self._closed_ns = start_ns + self._window_ns
 
-    def _window(self, reports: list[Report]) -> Window:
-        start_ns = reports[0].time_ns - reports[0].time_ns % self._window_ns
+    def _window(self, start_ns: int, reports: list[Report]) -> Window:
         return Window(
             start_ns=start_ns,
-            end_ns=start_ns + self._window_ns,
+            end_ns=start_ns - start_ns % self._window_ns + self._window_ns,
             stations=tuple(report.station for report in reports),
             time_ns=np.array([report.time_ns for report in reports], dtype=np.int64),
             rss_dbm=np.array([report.rss_dbm for report in reports], dtype=np.float64),
@@ -251,7 +278,8 @@ class Windower:
         )
 
     def _position(self, report: Report) -> tuple[float, float, float]:
-        if report.position is not None:
-            return report.position
-        station = self._feed.stations[report.station]
-        return station.lat_deg, station.lon_deg, station.alt_m
+        return report.position or _place(self._feed.stations[report.station])
+
+
+def _place(station: Station) -> tuple[float, float, float]:
+    return station.lat_deg, station.lon_deg, station.alt_m

@@ -9,7 +9,8 @@ import threading
 from concurrent.futures import CancelledError
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
 import streamrm
 from streamrm.errors import InputError, StreamrmError
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 compiler_log = log.getChild("compiler")  # of a first start's progress
 
 _STEP_LIMIT_S = 300.0  # far beyond any step: the worker hangs
+_STUCK_S = 4.0  # stopped, or with work to do and no use of the processor
+_STUCK_LIMIT_S = 20.0  # a machine that swaps may keep it so for a while
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -41,6 +44,21 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Tended(Protocol):
+    def tend(self, passed_s: float) -> str | None:
+        """Mends what it can, without blocking. Returns what would hold up a step now, in words for anyone."""
+
+
+def _activity(pid: int) -> tuple[str, int]:
+    """A process's state and its ticks on the processor, where the system shows them."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return fields[0], int(fields[11]) + int(fields[12])
+    except (OSError, IndexError, ValueError):
+        return "", 0
+
+
 class _Process:
     """Its own pipe, unlike a pool's, confines a death to the one step that it was running."""
 
@@ -56,7 +74,18 @@ class _Process:
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,
             )
-        self._prepared = False
+        self._prepared = self._stepping = False
+        self._ticks, self._stuck_s = 0, 0.0
+
+    def is_stuck(self, passed_s: float) -> bool:
+        """Kills it if that has lasted. Only time in which this process ran counts, so not a pause of both."""
+        state, ticks = _activity(self._process.pid) if self.is_alive else ("", 0)
+        idles = state in ("S", "D") and self._stepping and 0 < ticks == self._ticks
+        self._ticks, self._stuck_s = ticks, self._stuck_s + passed_s if idles or state == "T" else 0.0
+        if self._stuck_s >= _STUCK_LIMIT_S:
+            log.error("ending a worker that is stopped or stuck", extra={"pid": self._process.pid})
+            self._process.kill()
+        return self._stuck_s >= _STUCK_S
 
     @property
     def is_alive(self) -> bool:
@@ -77,12 +106,14 @@ class _Process:
         self.prepare()
         watchdog = threading.Timer(_STEP_LIMIT_S, self.kill)
         watchdog.start()
+        self._stepping = True
         try:
             self._connection.send_bytes(job)
             return self._answer()
         except (EOFError, OSError):
             raise WorkerDied(f"status {self.kill()}") from None
         finally:
+            self._stepping = False
             watchdog.cancel()
 
     def kill(self) -> int:
@@ -111,6 +142,10 @@ class LocalEngine:
             return self._living(index).run(job)
         finally:
             self._idle.put(index)
+
+    def tend(self, passed_s: float) -> str | None:
+        stuck = [process.is_stuck(passed_s) for process in self._processes]
+        return "a worker is stopped or stuck" if any(stuck) else None
 
     def close(self) -> None:
         with self._lock:
@@ -169,6 +204,10 @@ class DaskEngine:
             raise WorkerDied(str(error)) from None
         except Exception as error:  # the step's own errors come back as results
             raise self._down(error) from None
+
+    def tend(self, passed_s: float) -> str | None:
+        away = self._client is not None and self._client.status == "connecting"
+        return "the Dask scheduler is away" if away else None
 
     def close(self) -> None:
         self._closed = True

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from functools import partial
+from typing import NoReturn
 
 from streamrm.reports.outcomes import OUTCOMES
 from streamrm.service.context import ServiceContext
@@ -10,23 +11,43 @@ from streamrm.service.deployment import own_feeds
 from streamrm.service.engines import EngineDown
 from streamrm.service.estimation import FeedEstimator
 from streamrm.service.keys import FeedKeys
+from streamrm.service.leases import Lease
 from streamrm.service.observatory import Observatory
 from streamrm.service.orbits import Orbits
+from streamrm.service.retirement import retire_dropped_feeds
 from streamrm.service.storage.archiver import open_archiver
 from streamrm.service.tasks import in_daemon_thread, until_first_ends
 from streamrm.service.workers import Workers, open_workers
 
 log = logging.getLogger(__name__)
 
+_TEND_S = 0.5
+
 
 class Estimators:
     def __init__(self, context: ServiceContext) -> None:
-        self.ready = False
+        self._workers: Workers | None = None
+        self._leased: list[tuple[FeedEstimator, Lease]] = []
+        context.caveats["estimator"] = self.trouble
         self._context = context
         self._feeds = [context.feeds[name] for name in own_feeds(context.config, context.replica)]
         for feed in self._feeds:
             context.metrics.expect_reports([feed.name], [*OUTCOMES, "lost"])
             context.metrics.expect_updates(feed.name)
+
+    @property
+    def ready(self) -> bool:
+        """Every feed is estimated, here or by the replica that holds it."""
+        loaded = (lease.held is False or each.supervisor.loaded for each, lease in self._leased)
+        return bool(self._leased) and all(loaded) and self.trouble() is None
+
+    def trouble(self) -> str | None:
+        troubles = [
+            f"feed {each.feed.name}: {why}"
+            for each, lease in self._leased
+            if lease.held and (why := each.supervisor.trouble())
+        ]
+        return "; ".join(troubles) or (self._workers.trouble if self._workers else None)
 
     async def run(self) -> None:
         context = self._context
@@ -34,17 +55,33 @@ class Estimators:
             open_workers(context.config.service, len(self._feeds)) as workers,
             open_archiver(context) as archiver,
         ):
+            self._workers = workers
             workers.on_death = context.metrics.worker_deaths.inc
             orbits = await in_daemon_thread(partial(Orbits, context.config))
             observatory = Observatory(orbits, context.metrics)
             # No lease is taken before this, so a replica that is being replaced works on until then.
-            await _prepare(workers)
-            self.ready = True
-            estimators = [
-                FeedEstimator(context, feed, observatory, workers, archiver) for feed in self._feeds
+            await until_first_ends(_prepare(workers), _tend(workers))
+            self._leased = [
+                (
+                    FeedEstimator(context, feed, observatory, workers, archiver),
+                    context.lease(FeedKeys(feed.name).lease),
+                )
+                for feed in self._feeds
             ]
-            leased = [context.lease(FeedKeys(each.feed.name).lease).run(each.run) for each in estimators]
-            await until_first_ends(observatory.run(), *leased, *([archiver.run()] if archiver else []))
+            jobs = [lease.run(each.run) for each, lease in self._leased] + (
+                [archiver.run()] if archiver else []
+            )
+            await until_first_ends(observatory.run(), _tend(workers), self._retire(), *jobs)
+
+    async def _retire(self) -> None:
+        await retire_dropped_feeds(self._context, [feed.name for feed in self._feeds])
+        await asyncio.Event().wait()  # its end would end the others
+
+
+async def _tend(workers: Workers) -> NoReturn:
+    while True:
+        await asyncio.sleep(_TEND_S)
+        workers.tend(_TEND_S)
 
 
 async def _prepare(workers: Workers) -> None:

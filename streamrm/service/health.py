@@ -31,6 +31,7 @@ _SLOW_S = 5.0  # a probe that has taken so long counts as failed, though it goes
 _PROBE = """#!lua
 return redis.call('SET', KEYS[1], ARGV[1], 'PX', 30000, 'GET')
 """
+FULL = "is full (maxmemory)"
 _SILENT = "does not answer"
 _REFUSALS = {
     "MISCONF": "cannot write to its disk",
@@ -140,7 +141,7 @@ class RedisWatch:
 
 def _in_words(error: Exception, answered: bool) -> str:
     if isinstance(error, OutOfMemoryError):
-        return "is full (maxmemory)"
+        return FULL
     if isinstance(error, ReadOnlyError):
         return "is a read-only replica"
     if isinstance(error, _OtherServer):

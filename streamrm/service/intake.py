@@ -55,7 +55,7 @@ class Intake:
     def __init__(self, context: ServiceContext, *, embedded_broker: bool = False) -> None:
         self._config = context.config
         self._metrics = context.metrics
-        self._reader = MessageReader(context.feeds)
+        self._feeds, self._reader = context.feeds, MessageReader(context.feeds)
         self._journals = {feed: Journal(context.redis, feed) for feed in [*context.feeds, ""]}
         self._throttle = Throttle()
         self._connections = 0
@@ -189,6 +189,7 @@ class Intake:
         """By feed, and without what was written before the connection or the process ended."""
         batches: defaultdict[str, Batch] = defaultdict(Batch.empty)
         now_ns = time.time_ns()
+        self._reader.follow(self._feeds)
         for message in messages:
             topic, payload = _topic(message), bytes(message.payload)
             receipt = message.mid << 32 | crc32(payload, crc32(topic.encode()))

@@ -1,7 +1,7 @@
 """A feed's journal: the Redis stream that holds every report from before it is acknowledged.
 
 An entry's id is the number of reports journalled so far, so a backlog is a subtraction, and an entry that
-someone else has removed shows as a gap.
+someone else has removed shows as a gap. The feed's state has that number too, in case the whole journal goes.
 """
 
 import secrets
@@ -29,7 +29,11 @@ local journal = KEYS[1]
 local clock = redis.call('TIME')
 local now_ms = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local newest = redis.call('XREVRANGE', journal, '+', '-', 'COUNT', 1)[1]
-local function count_at(id) return tonumber(string.match(id or '0', '%d+')) end
+local function count_at(id) return tonumber(string.match(id or '0', '%d+')) or 0 end
+local function journalled()
+  local noted = redis.call('HMGET', KEYS[2], 'position', 'journalled')
+  return math.max(count_at(newest and newest[1]), count_at(noted[1]), count_at(noted[2]))
+end
 local function add(id, ...)
   redis.call('XADD', journal, id, 'version', {JOURNAL_VERSION}, 'at_ms', string.format('%d', now_ms), ...)
 end
@@ -40,15 +44,16 @@ local state, counts, written = KEYS[2], KEYS[3], KEYS[4]
 local receipts, reports, count, max_backlog = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 if redis.call('LPOS', written, receipts) then return 0 end
 local processed = count_at(redis.call('HGET', state, 'position'))
-local total = newest and count_at(newest[1]) or processed
+local total = journalled()
 if not newest and redis.call('EXISTS', journal) == 1 then
-  total = count_at(redis.call('XINFO', 'STREAM', journal)[8])  -- emptied by someone: its last id
+  total = math.max(total, count_at(redis.call('XINFO', 'STREAM', journal)[8]))  -- emptied: its last id
 end
 local refused = total - processed >= max_backlog and count or 0
 if refused > 0 then
   redis.call('HINCRBY', counts, 'overflow', refused)
 elseif count > 0 then
   add(string.format('%d-0', total + count), 'reports', reports)
+  redis.call('HSET', state, 'journalled', string.format('%d', total + count))
 end
 for i = 5, #ARGV, 2 do redis.call('HINCRBY', counts, ARGV[i], ARGV[i + 1]) end
 redis.call('LPUSH', written, receipts)
@@ -68,6 +73,38 @@ _BACKLOG = f"""#!lua flags=no-writes{_PRELUDE}
 local oldest = redis.call('XRANGE', journal, '(' .. ARGV[1], '+', 'COUNT', 1)[1]
 if not oldest then return {{0, 0}} end
 return {{count_at(newest[1]) - count_at(ARGV[1]), math.max(0, now_ms - oldest[2][4])}}
+"""
+_VANISHED = f"""#!lua flags=no-writes{_PRELUDE}
+redis.call('HLEN', KEYS[3])  -- fails as the next append would
+if redis.call('XRANGE', journal, '(' .. ARGV[1], '+', 'COUNT', 1)[1] then return 0 end
+return math.max(0, journalled() - count_at(ARGV[1]))
+"""
+# What came after Redis went back is numbered from too low. It is told from the rest by its time.
+_REJOIN = f"""#!lua flags=allow-oom{_PRELUDE}
+local state, archived, draft = KEYS[2], KEYS[3], KEYS[4]
+local known, known_ms, epoch = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3]
+local total = journalled()
+local start, entry = total, newest
+while entry and tonumber(entry[2][4]) > known_ms do
+  if entry[2][5] == 'reports' then start = count_at(entry[1]) - #cmsgpack.unpack(entry[2][6]) end
+  entry = redis.call('XREVRANGE', journal, '(' .. entry[1], '-', 'COUNT', 1)[1]
+end
+if not entry and redis.call('HGET', archived, 'epoch') ~= epoch then return start end
+local shift = known - start
+if shift <= 0 then return -1 end
+redis.call('DEL', draft)
+repeat
+  local page = redis.call('XRANGE', journal, '-', '+', 'COUNT', {_PAGE_ENTRIES})
+  for _, each in ipairs(page) do
+    local id, count = each[1], count_at(each[1])
+    if count > start then id = string.format('%d', count + shift) .. string.match(id, '-%d+') end
+    redis.call('XADD', draft, id, unpack(each[2]))
+  end
+  redis.call('XTRIM', journal, 'MAXLEN', redis.call('XLEN', journal) - #page)
+until #page == 0
+if newest then redis.call('RENAME', draft, journal) end
+redis.call('HSET', state, 'journalled', string.format('%d', total + shift))
+return -1
 """
 _SHED = """#!lua flags=allow-oom
 local position = redis.call('HGET', KEYS[2], 'position') or 0
@@ -100,6 +137,14 @@ class Backlog(NamedTuple):
     waited_s: float
 
 
+class Extent(NamedTuple):
+    """How far the journal had come at some time."""
+
+    reports: int = 0
+    at_ms: int = 0  # on Redis's clock
+    archive_epoch: str = ""
+
+
 class Batch(NamedTuple):
     """What some messages held for one feed."""
 
@@ -113,7 +158,7 @@ class Batch(NamedTuple):
         return cls([], {}, [], secrets.token_bytes(8))
 
 
-def flattened(pairs: Mapping[str, Any]) -> list[Any]:
+def flattened(pairs: Mapping[Any, Any]) -> list[Any]:
     return list(chain.from_iterable(pairs.items()))
 
 
@@ -124,6 +169,7 @@ class Journal:
         self._keys = FeedKeys(feed)
         self._append = redis.register_script(_APPEND)
         self._mark_silence = redis.register_script(_MARK_SILENCE)
+        self._vanished = redis.register_script(_VANISHED)
         self._backlog = redis.register_script(_BACKLOG)
 
     async def append(self, batch: Batch, client_id: str, max_backlog_reports: int) -> int:
@@ -162,6 +208,21 @@ class Journal:
     async def backlog(self, after: Position) -> Backlog:
         reports, waited_ms = await self._backlog([self._keys.journal], [str(after)])
         return Backlog(reports, waited_ms / 1000)
+
+    async def vanished(self, after: Position) -> int:
+        """How many reports were journalled after that, if none of them is left."""
+        keys = self._keys
+        return int(await self._vanished([keys.journal, keys.state, keys.counts], [str(after)]))
+
+    async def rejoin(self, known: Extent) -> Position | None:
+        """After Redis has gone back: numbers the new entries on from the known ones, past a gap.
+
+        If nothing is left of the old numbers, in the journal or in the archive's marks, the new ones stay,
+        and it returns the position before them.
+        """
+        keys = self._keys.journal, self._keys.state, self._keys.archived, self._keys.named("journal:draft")
+        start = int(await self._redis.eval(_REJOIN, len(keys), *keys, *known))
+        return Position(start) if start >= 0 else None
 
     async def end(self) -> Position | None:
         newest: Any = await self._redis.xrevrange(self._keys.journal, count=1)

@@ -16,6 +16,7 @@ class FeedKeys:
         self.lease = self.named("lease")
         self.provenance = self.named("provenance")
         self.archived = self.named("archived")
+        self.troubles = self.named("troubles")
 
     def named(self, name: str) -> str:
         return self._prefix + name

@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from streamrm.estimation.findings import Start, Status
+from streamrm.radiomap.alerts.blindness import CAUSES, LOSSES
 from streamrm.radiomap.update import Update
 from streamrm.times import NS_PER_S, from_rfc3339
 
@@ -28,6 +29,8 @@ class Metrics:
         )
         self.events = self.counter("events", "Events committed.", "feed")
         self.feed_errors = self.counter("feed_errors", "Times a feed stopped on an error.", "feed")
+        self.losses = self.counter("losses", "Times Redis was found to have lost data.", "feed", "kind")
+        self._blind = self.gauge("feed_blind", "1 while the feed is blind for that cause.", "feed", "cause")
         self.worker_deaths = self.counter("worker_deaths", "Steps run again because their worker died.")
         self.step = self._histogram(
             "step_seconds", "Time to estimate a window, waiting for a worker included."
@@ -82,11 +85,14 @@ class Metrics:
             self.updates.labels(feed, status)
         for start in get_args(Start):
             self.starts.labels(feed, start)
+        for kind in LOSSES:
+            self.losses.labels(feed, kind)
         for family in (self.events, self.feed_errors, self.step, self.latency, self.feed_owned):
             family.labels(feed)
 
     def own_feed(self, feed: str) -> None:
         self.feed_owned.labels(feed).set(1)
+        self.show_blindness(feed, ())
         for gauge in self._feed_gauges:
             gauge.labels(feed)
 
@@ -95,6 +101,12 @@ class Metrics:
         self.feed_owned.labels(feed).set(0)
         for gauge in self._feed_gauges:
             gauge.remove(feed)
+        for cause in CAUSES:
+            self._blind.remove(feed, cause)
+
+    def show_blindness(self, feed: str, causes: Collection[str]) -> None:
+        for cause in CAUSES:
+            self._blind.labels(feed, cause).set(cause in causes)
 
     def count_update(self, update: Update) -> None:
         self.updates.labels(update.feed, update.status).inc()

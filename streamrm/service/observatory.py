@@ -24,7 +24,7 @@ class Observatory:
         self._orbits = orbits
         self._metrics = metrics
         self._threads = ThreadPoolExecutor(1, "sky")  # a catalogue serves one thread at a time
-        self._checked: dict[str, tuple[int, int]] = {}
+        self._checked: dict[str, tuple[int, int, bool, bool]] = {}
         self.served: dict[str, Catalogue] = {}  # by feed: the one behind its last view
         self._health: dict[str, CatalogueHealth] = {}
         for warning in orbits.warnings:
@@ -60,11 +60,17 @@ class Observatory:
         return view
 
     def _view(self, feed: Feed, time_ns: int) -> SkyView:
-        occasion = self._orbits.reloads, time_ns // _CHECK_NS
         catalogue = self.served[feed.name] = self._orbits.catalogue
+        health = self._health[feed.name] = catalogue.health(time_ns)
+        # Sets that came together expire together, and that is told at the first window.
+        occasion = (
+            self._orbits.reloads,
+            time_ns // _CHECK_NS,
+            not health.usable,
+            2 * health.usable < len(catalogue),
+        )
         if self._checked.get(feed.name) != occasion:
             self._checked[feed.name] = occasion
-            self._health[feed.name] = catalogue.health(time_ns)
             _log_problems(catalogue, feed, time_ns)
         return catalogue.view(time_ns, feed.config.bbox, feed.config.min_elevation_deg)
 

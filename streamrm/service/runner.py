@@ -22,6 +22,7 @@ from streamrm.service.hooks import deliver_in_turn
 from streamrm.service.intake import Intake
 from streamrm.service.leases import Replica
 from streamrm.service.revival import revive
+from streamrm.service.tables import Tables
 from streamrm.service.tasks import until_first_ends
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
     context.conditions["redis"] = lambda: watch.answers
     yield watch.run
     yield partial(_announce_readiness, context)
+    yield Tables(context).run
     if intake:
         context.conditions["broker"], context.caveats["broker"] = intake.is_ready, intake.caveat
         yield intake.run
@@ -84,6 +86,7 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
 
 async def _announce_readiness(context: ServiceContext) -> NoReturn:
     was_ready = False
+    context.metrics.gauge("ready", "1 while /readyz answers 200.").set_function(context.ready)
     while True:
         await asyncio.sleep(1.0 if was_ready else 0.1)
         if (ready := context.ready()) and not was_ready:

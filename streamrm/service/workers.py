@@ -14,7 +14,7 @@ from streamrm.config.servers import ServiceConfig
 from streamrm.pipeline.state import State
 from streamrm.pipeline.step import StepResult, failed_step
 from streamrm.reports.records import Feed, Window
-from streamrm.service.engines import DaskEngine, Engine, EngineDown, LocalEngine, WorkerDied
+from streamrm.service.engines import DaskEngine, Engine, EngineDown, LocalEngine, Tended, WorkerDied
 from streamrm.sky.view import SkyView
 from streamrm.times import to_rfc3339
 
@@ -28,6 +28,7 @@ _PATIENCE_S = 20.0
 class Workers:
     def __init__(self, engine: Engine, feed_count: int) -> None:
         self.on_death: Callable[[], None] = lambda: None
+        self.trouble: str | None = None  # that would hold up a step, as of the last `tend`
         self._engine = engine
         self._threads = ThreadPoolExecutor(feed_count + 1, "step")
         self._closed = threading.Event()
@@ -41,6 +42,11 @@ class Workers:
     ) -> Future[StepResult]:
         """A window that breaks the step comes back as failed. EngineDown means that it could not be tried."""
         return self._threads.submit(self._step, state, window, sky, feed, cold)
+
+    def tend(self, passed_s: float) -> None:
+        """Call it every so many seconds, so that a stuck worker is noticed and replaced."""
+        if isinstance(self._engine, Tended):
+            self.trouble = self._engine.tend(passed_s)
 
     def close(self) -> None:
         self._closed.set()

@@ -22,3 +22,7 @@ def test_the_hotspot_stays_as_unknown(tmp_path, capsys, bbox):
         assert first.known(station.lat_deg, station.lon_deg)
         assert last.known(station.lat_deg, station.lon_deg) == station.name.startswith("Q")
     assert not first.known(47.1, 8.9)
+    # The stations stop after 5 s and count as silent 10 s later. From then on nothing is said of the beam.
+    assert [len(each["beams"]) for each in updates] == [1] * 14 + [0] * 26
+    assert set(updates[-1]["watch"].values()) == {None}
+    assert "1 health.blind" in done.out + done.err

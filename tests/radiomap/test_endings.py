@@ -143,3 +143,11 @@ def test_durations():
         "1 h 2 min",
         "1 d 1 h",
     ]
+
+
+def test_alerts_of_a_time_that_the_clocks_have_come_back_from_end_and_are_raised_anew():
+    player = Player(watch=[DISH])
+    player.play(beam(), windows=2)
+    player.skip(-3600)
+    assert player.play(beam(), windows=2) == ["cleared", "recovered", "appeared", "exceeded"]
+    assert {event.data.reasons for event in player.events[2:4]} == {("expired",)}

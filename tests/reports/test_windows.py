@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import pairwise
 
 import msgspec
 import numpy as np
@@ -128,6 +129,30 @@ def test_when_all_clocks_leap_and_come_back_so_does_the_feed(count, lasts_s, liv
     assert run.order[-1] >= back_s + 75
     assert run.flush(final=True).sizes == dict.fromkeys([*range(10), *range(back_s, back_s + 80)], count)
     assert run.outcomes == {"accepted": 90 * count, "future": lasts_s * count}
+
+
+@pytest.mark.parametrize("receiver", ["none", "sound", "leaps too"])
+@pytest.mark.parametrize("count", [1, 2, 3, 30])
+def test_the_feed_returns_from_a_leap_that_it_had_come_to_believe(count, receiver):
+    run = Run(make_feed(count), live=receiver != "none").play(range(10))
+    if receiver == "leaps too":
+        run.play(range(HOUR_S + 10, HOUR_S + 410))
+    else:
+        run.play(range(10, 410), offsets_s=all_clocks(count, HOUR_S))
+    run.windower = Windower(run.feed, run.windower.checkpoint())
+    run.play(range(410, 450))
+    assert 445 <= run.order[-1] < 450 and len(set(run.order)) == len(run.order)
+    assert [run.flush(final=True).sizes[second] for second in range(411, 450)] == [count] * 39
+    assert run.outcomes["late"] <= count // 2 and run.outcomes["accepted"] == sum(run.sizes.values())
+
+
+@pytest.mark.parametrize(("live", "backlog"), [(True, range(10, 500)), (False, range(5, 60))])
+def test_a_backlog_from_an_outage_does_not_take_the_feed_back(live, backlog):
+    run = Run(make_feed(5), live=live).play([*range(10), *range(HOUR_S, HOUR_S + 400)])
+    for second in backlog:
+        for station in names(0, 5):
+            run.add(station, second, HOUR_S + 400)
+    assert run.outcomes["late"] == 5 * len(backlog) and run.order == sorted(run.order)
 
 
 def test_clocks_that_start_ahead_together_and_are_set_right():
@@ -293,14 +318,27 @@ def test_memory_stays_flat_under_a_wrong_clock_and_ever_new_stations():
     assert max(sizes[400:]) <= 1.1 * max(sizes[:200])
 
 
-def test_a_checkpoint_keeps_what_applies_under_a_changed_configuration():
+def test_the_accepted_reports_of_a_station_that_has_left_the_table_reach_their_windows():
     run = Run(make_feed(3)).play(range(9))
-    assert run.order[-1] == 5
-    windower = Windower(make_feed(2, window_s=4.0), run.windower.checkpoint())
-    assert windower.add(report("S0", 7.9)) == "late"
-    assert [(window.start_ns - NOON_NS, window.stations) for window in windower.flush()] == [
-        (8 * 10**9, ("S0", "S1"))
-    ]
+    run.windower = Windower(make_feed(2), run.windower.checkpoint())
+    run.add("S2", 8.9)
+    assert run.flush().sizes == dict.fromkeys(range(9), 3)
+    assert run.outcomes == {"accepted": 27, "unknown_station": 1}
+
+
+@pytest.mark.parametrize(("before_s", "after_s"), [(1, 10), (10, 1), (10, 3), (4, 0.7), (1, 600)])
+def test_a_changed_window_s_leaves_every_report_in_a_window_and_no_time_in_two(before_s, after_s):
+    windower, closed = Windower(make_feed(5, window_s=before_s)), []
+    for second in range(70):
+        if second == 27:
+            windower = Windower(make_feed(5, window_s=after_s), windower.checkpoint())
+            assert windower.add(report("S0", (closed[-1].end_ns - NOON_NS) / 1e9 - 0.01)) == "late"
+        assert {windower.add(report(name, second)) for name in names(0, 5)} <= {"accepted", HELD}
+        closed += windower.pop_closed()
+    closed += windower.flush(final=True)
+    assert sum(len(window.stations) for window in closed) == 5 * 70
+    assert all(one.end_ns <= other.start_ns for one, other in pairwise(closed))
+    assert all(each.start_ns <= each.time_ns.min() and each.time_ns.max() < each.end_ns for each in closed)
 
 
 @pytest.mark.parametrize(
@@ -348,8 +386,10 @@ def _history(feed, steps, restart):
 def test_every_report_is_in_one_window_or_refused_whatever_the_restarts(count, steps):
     calls, settled, starts_ns, rows = history = _history(make_feed(count), steps, restart=False)
     assert history == _history(make_feed(count), steps, restart=True)
-    assert starts_ns == sorted(set(starts_ns))
+    went_back = [later - earlier for earlier, later in pairwise(starts_ns) if later <= earlier]
+    assert all(back_ns < -30 * 10**9 for back_ns in went_back)  # only from a leap
     assert Counter(sent for sent, outcome in calls if outcome == HELD) == Counter(sent for sent, _ in settled)
     accepted = [(sent.station, sent.time_ns) for sent, outcome in calls + settled if outcome == "accepted"]
-    assert sorted(accepted) == sorted(row[1:] for row in rows) == sorted(set(accepted))
+    assert sorted(accepted) == sorted(row[1:] for row in rows)
+    assert went_back or len(accepted) == len(set(accepted))
     assert all(0 <= time_ns - start_ns < 10**9 for start_ns, _, time_ns in rows)

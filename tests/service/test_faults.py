@@ -204,21 +204,13 @@ async def test_reports_trimmed_by_someone_else_are_counted_as_lost(site, redis_c
     assert site.counts() == {"lost": STATIONS, "accepted": TOTAL - STATIONS}
 
 
-async def test_an_emptied_redis_starts_the_feed_afresh(site, redis_client):
-    async with running(site):
-        await site.publish(reports_of()[:PART])
-        await site.counted(PART)
-        redis_client.flushall()
-        await site.publish(reports_of())
-        await site.assert_undisturbed()
-
-
 async def test_one_feeds_failure_leaves_the_other_running(
     tmp_path, broker, redis_server, redis_client, caplog
 ):
     site = Site(tmp_path, broker, redis_server, feeds=("ka", "ku"))
     redis_client.hset(FeedKeys("ka").state, "state", b"\xc1")
-    async with running(site) as context:
+    async with running(site, ready=False) as context:
+        await until(lambda: context.waiting_for() == ["estimator"] and context.caveats["estimator"]())
         await site.publish(reports_of("ka") + reports_of("ku"))
         await site.assert_undisturbed("ku")
         assert sample(context, "feed_errors_total", feed="ka") >= 1

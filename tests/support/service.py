@@ -120,7 +120,8 @@ class Site:
         assert len(updates) >= WINDOWS - 4
         assert self.counts(feed) == {"accepted": len(reports), **other_counts}
         assert self.stream("updates", feed) == updates
-        assert self.stream("events", feed) == events
+        # A slow machine can make a fault last long enough for the service to tell of it.
+        assert [each for each in self.stream("events", feed) if each["subject"] != "service"] == events
 
 
 async def until(condition, timeout_s=90):

@@ -3,9 +3,12 @@
 from streamrm.radiomap.alerts.advance import (
     AlertState,
     advance_alerts,
+    advance_blindness,
+    end_alerts,
     mark_passes_over,
     mark_silence,
     mark_stale,
+    resumption,
 )
 from streamrm.radiomap.alerts.events import Event, EventData
 
@@ -14,7 +17,10 @@ __all__ = [
     "Event",
     "EventData",
     "advance_alerts",
+    "advance_blindness",
+    "end_alerts",
     "mark_passes_over",
     "mark_silence",
     "mark_stale",
+    "resumption",
 ]

@@ -11,12 +11,13 @@ from streamrm.radiomap.sightings import is_satellite
 from streamrm.radiomap.update import Update
 from streamrm.times import NS_PER_S, from_rfc3339
 
-_OPENING = ("appeared", "exceeded", "stale")
-_RESOLVING = ("cleared", "recovered", "resumed")
+_OPENING = ("appeared", "exceeded", "stale", "blind")
+_RESOLVING = ("cleared", "recovered", "resumed", "restored")
+_OF_THE_FEED = ("feed", "health")
 
 
 def family(event_type: str) -> str:
-    """`hotspot`, `watch`, `feed` or `pass`."""
+    """`hotspot`, `watch`, `feed`, `health` or `pass`."""
     return event_type.removeprefix(TYPE_PREFIX).partition(".")[0]
 
 
@@ -81,7 +82,7 @@ class Facts(NamedTuple):
 def facts_now(event: Event, update: Update | None, hysteresis_db: float) -> Facts | None:
     """Of an open alert, from its last event and the newest update. None unless that shows it still lit."""
     facts, watch = Facts.of(event), event.data.watch
-    if facts.family == "feed":
+    if facts.family in _OF_THE_FEED:
         return facts
     if update is None:
         return None
@@ -99,13 +100,15 @@ def facts_now(event: Event, update: Update | None, hysteresis_db: float) -> Fact
 def concerns(hook: HookConfig, facts: Facts) -> bool:
     """Whether the alert is of a place that the hook follows. Silence concerns every hook: it hides alerts."""
     return (
-        not hook.watch or facts.family == "feed" or (facts.family == "watch" and facts.subject in hook.watch)
+        not hook.watch
+        or facts.family in _OF_THE_FEED
+        or (facts.family == "watch" and facts.subject in hook.watch)
     )
 
 
 def meets(hook: HookConfig, facts: Facts) -> bool:
     """The filters that an alert may come to meet in the course of its life."""
-    if facts.family == "feed":
+    if facts.family in _OF_THE_FEED:
         return True
     if facts.duration_s < (hook.min_duration_s or 0):
         return False
