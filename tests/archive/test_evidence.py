@@ -59,6 +59,10 @@ async def test_a_report_names_the_true_satellite_and_its_data_replays_to_the_sam
     )
     with_it, without = map(float, re.search(r"lie (\S+) dB from the fit.*?, and (\S+) dB if", text).groups())
     assert without > 2 * with_it
+    table = path.read_text().partition('id="rivals"')[2].partition("</table>")[0]
+    named_db, *rivals_db = map(float, re.findall(r"<td>(\d+\.\d\d)</td>", table))
+    assert named_db < with_it and len(rivals_db) >= 2 and named_db < min(rivals_db)
+    assert max(int(each.replace(",", "")) for each in re.findall(r"<td>\+([\d,]+)</td>", table)) > 25
 
     checked = await cli("verify", path, "--data", tmp_path / "data.zip")
     assert (checked.status, checked.out.count(": agrees")) == (0, 2)

@@ -62,6 +62,7 @@ class Case:
     elements: list[ElementSet] | None
     reports_period: Period
     reports: list[Report]
+    updates: list[Update]  # of that period
     caveats: list[str]
 
 
@@ -206,7 +207,7 @@ def gather_case(
         raise InputError("name a sighting, or a watch point and the start of a period")
     asked = _life(subject, feed) if subject else period
     kept = history.extent() or Period(0, 0)
-    period = Period(max(asked.start_ns, kept.start_ns), min(asked.end_ns, kept.end_ns))
+    period = asked.within(kept)
     if subject and (then := _in_force(history, asked)[0]):
         feed = then.as_feed()
     place = _place_of(subject, feed, watch) if subject else _watch_point(feed, watch or "")
@@ -243,5 +244,6 @@ def gather_case(
         elements=elements,
         reports_period=reports_period,
         reports=[report for page in history.reports(reports_period) for report in page],
+        updates=list(history.updates(reports_period)),
         caveats=list(dict.fromkeys(caveats)),
     )

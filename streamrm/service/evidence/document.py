@@ -15,6 +15,7 @@ from streamrm.radiomap.plot import encode_plot
 from streamrm.service.evidence.bundle import REPLAY_COMMAND, encode_bundle
 from streamrm.service.evidence.case import Case, pass_in
 from streamrm.service.evidence.figures import encode_fit, encode_levels, fit_of
+from streamrm.service.evidence.refit import Refit
 from streamrm.service.evidence.rivals import rivals_of
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
@@ -59,7 +60,7 @@ def encode_report(case: Case, *, band: str | None = None, simulated: bool = Fals
     """`band` is in the user's words, and replaces the feed's own."""
     sure_probability, sighting = case.feed.config.alerts.sure_probability, case.sighting
     heard = pass_in(case.last_update, sighting.track) if sighting and case.last_update else None
-    fit = None if heard else fit_of(case)
+    fit, refit = None if heard else fit_of(case), Refit(case)
     return _template().render(
         case=case,
         sighting=sighting,
@@ -67,7 +68,8 @@ def encode_report(case: Case, *, band: str | None = None, simulated: bool = Fals
         name_place=name_place,
         sure_probability=sure_probability,
         others=case.others[:_MOST_SOURCES],
-        rivals=rivals_of(case),
+        refit=refit,
+        rivals=rivals_of(case, refit),
         heard=heard,
         heard_hz=_heard_hz(case),
         band=band or case.feed.config.band,

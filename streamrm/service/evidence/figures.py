@@ -1,6 +1,5 @@
 """A case's plots: the power against time, and the stations' readings against the fit."""
 
-from collections import defaultdict
 from datetime import UTC
 from typing import NamedTuple
 
@@ -8,14 +7,12 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from msgspec.structs import replace
 
 from streamrm.arrays import Bools, Floats
 from streamrm.radiomap.figures import ACCENT, BAD, INK, MUTED, STATION, encode_figure
-from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import floor_mw
-from streamrm.radiomap.update import Update
 from streamrm.service.evidence.case import Case, source_in
+from streamrm.service.evidence.readings import readings_of
 from streamrm.sky.geometry import length, to_ecef_m
 
 _DEPTH_DB = 8.0  # the plot reaches this far under the floor or the threshold
@@ -36,37 +33,18 @@ class Fit(NamedTuple):
 
 
 def fit_of(case: Case) -> Fit | None:
-    """None without readings or a floor. The field is left out, since it is made of these very residuals."""
-    update, stations = replace(case.update, field=None), case.feed.stations
-    readings, places = defaultdict(list), {}
-    for report in case.reports:
-        listed = stations.get(report.station)
-        place = report.position or (listed and (listed.lat_deg, listed.lon_deg, listed.alt_m))
-        if case.peak.window.holds(report.time_ns) and report.rss_dbm is not None and place:
-            readings[report.station].append(report.rss_dbm - ((listed and listed.gain_db) or 0.0))
-            places[report.station] = place
-    suspects = {each.station for each in update.suspect_stations}
-    if update.floor_dbm is None or readings.keys() <= suspects:
-        return None
-    where = np.array(list(places.values())).T
-    track = case.sighting.track if case.sighting else ""
-    source = source_in(update, track) or case.place
-    without = replace(
-        update,
-        beams=tuple(each for each in update.beams if each.track != track),
-        transmitters=tuple(each for each in update.transmitters if each.track != track),
-    )
-
-    def model_dbm(model: Update) -> Floats:
-        return np.asarray(10 * np.log10(floor_mw(model) + 10 ** (RadioMap(model).total_dbm(*where) / 10)))
-
-    return Fit(
-        np.array([np.mean(values) for values in readings.values()]),
-        model_dbm(update),
-        model_dbm(without),
-        length(to_ecef_m(*where) - to_ecef_m(source.lat_deg, source.lon_deg)) / 1e3,
-        np.array([name not in suspects for name in readings]),
-    )
+    """None without readings or a floor."""
+    for read in readings_of(case, [case.update]):
+        track, typical_mw = case.sighting.track if case.sighting else "", floor_mw(case.update)
+        source = source_in(case.update, track) or case.place
+        return Fit(
+            read.reading_dbm,
+            10 * np.log10(typical_mw + read.sources_mw()),
+            10 * np.log10(typical_mw + read.sources_mw(without=track)),
+            length(to_ecef_m(*read.places) - to_ecef_m(source.lat_deg, source.lon_deg)) / 1e3,
+            read.sound,
+        )
+    return None
 
 
 def encode_fit(fit: Fit, about_source: bool) -> bytes:

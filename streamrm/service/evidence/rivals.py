@@ -10,6 +10,7 @@ from streamrm.arrays import Floats
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, percent
 from streamrm.radiomap.pass_chart import Candidate, chart_of
 from streamrm.service.evidence.case import Case, pass_in
+from streamrm.service.evidence.refit import Refit
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.element_set import ElementSet
 from streamrm.sky.geometry import body_frame, elevation_deg, to_ecef_m, unit
@@ -39,6 +40,7 @@ class Rival(NamedTuple):
     first: Look  # at the sighting's start
     last: Look
     why: str  # what tells it from the others
+    misfit_db: float | None = None  # of the readings from the best beam that it could have sent
 
 
 def _look(elements: ElementSet, ground_ecef_m: Floats, time_ns: int) -> Look:
@@ -59,7 +61,8 @@ def _apart_deg(a: Look, b: Look) -> float:
 def _footprint(rival: Rival) -> str:
     turn_deg = (rival.last.azimuth_deg - rival.first.azimuth_deg + 180) % 360 - 180
     stretch = f"{rival.first.stretch:.2f} to {rival.last.stretch:.2f}"
-    return f"stretched {stretch} times along {rival.last.azimuth_deg % 180:.0f}°, turning by {turn_deg:+.0f}°"
+    turn = f"turning {abs(turn_deg):.0f}° {'clockwise' if turn_deg >= 0 else 'anticlockwise'}"
+    return f"stretched {stretch} times along {rival.last.azimuth_deg % 180:.0f}°, {turn}"
 
 
 def _why_by_geometry(rival: Rival, named: Rival) -> str:
@@ -75,7 +78,7 @@ def _misfit(candidate: Candidate) -> str:
     return " and ".join(f"{size:{form}} {name}" for size, form, name in sizes if size is not None)
 
 
-def rivals_of(case: Case) -> list[Rival]:
+def rivals_of(case: Case, refit: Refit) -> list[Rival]:
     """The likeliest first. Empty for a transmitter, or if the elements are not kept."""
     sighting, config = case.sighting, case.feed.config
     if sighting is None or sighting.norad_id is None or not (case.elements and case.settings):
@@ -126,7 +129,8 @@ def rivals_of(case: Case) -> list[Rival]:
         return rival._replace(
             why=f"A round beam from it is {_footprint(rival)}."
             if rival is named
-            else _why_by_geometry(rival, named)
+            else _why_by_geometry(rival, named),
+            misfit_db=refit.misfit_db(rival.elements) if refit.count else None,
         )
 
     return [explained(each) for each in (named, *others)]
