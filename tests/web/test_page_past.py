@@ -2,6 +2,7 @@
 
 import re
 import time
+from itertools import combinations
 
 import pytest
 from playwright.sync_api import expect
@@ -12,6 +13,7 @@ from streamrm.times import to_rfc3339
 from tests.support.alerts import beam, coverage
 from tests.support.archive import recording
 from tests.support.browser import MARKUP
+from tests.support.site import Publisher
 
 DAY_S = 86_400
 
@@ -82,3 +84,15 @@ def test_on_a_phone_what_is_firing_comes_first_with_its_mutes(visit, week, tmp_p
     expect(page.locator("#firing-list")).to_have_text("Unknown at 1 watch point")
     page.goto(f"{page.site.url}?at=2026-06-21T03:00:00Z")
     expect(page.locator("#notice")).to_contain_text("no update kept for 2026-06-21T03:00:00Z")
+
+
+def test_the_names_of_neighbouring_watch_points_do_not_overlap_and_those_firing_all_show(visit, client):
+    thresholds_dbm = [-50.0] * 6 + [-100.0] * 2
+    points = [WatchPoint(f"Antenna {k}", 0.0, 4 + k / 500, 0.0, dbm) for k, dbm in enumerate(thresholds_dbm)]
+    ku = Publisher(client, watch=points)
+    ku.play(beam())
+    page = visit(ku)
+    expect(page.locator(".watch-point.exceeded span:visible")).to_have_count(2)
+    boxes = [each.bounding_box() for each in page.locator(".watch-point span:visible").all()]
+    for a, b in combinations(boxes, 2):
+        assert abs(a["x"] - b["x"]) >= min(a["width"], b["width"]) or abs(a["y"] - b["y"]) >= a["height"]

@@ -1,4 +1,4 @@
-// The sources' names on the map, moved apart where they overlap; and a simulation's true centres.
+// The names of sources and watch points on the map, moved apart where they overlap; and a simulation's true centres.
 
 import { element } from "./dom.js";
 
@@ -30,11 +30,31 @@ function spread(labels, frame, fixed) {
   }
 }
 
+/** Each takes the first free side of its mark. With none it waits for a zoom, unless it is over its threshold. */
+function placeWatchNames(container) {
+  const marks = [".exceeded", ":not(.exceeded)"].flatMap((kind) => [...container.querySelectorAll(`.watch-point${kind}`)]);
+  const named = marks.filter((mark) => mark.firstElementChild.offsetWidth > 0);
+  named.forEach((mark) => Object.assign(mark.firstElementChild.style, { transform: "", visibility: "" }));
+  const boxes = named.map((mark) => [mark, mark.getBoundingClientRect(), mark.firstElementChild.getBoundingClientRect()]);
+  const taken = boxes.map(([, at]) => at);
+  for (const [mark, at, { x, y, width, height }] of boxes) {
+    const [across, up] = [(width + at.width) / 2 + GAP_PX, (height + at.height) / 2];
+    const sides = [[0, 0], [0, -2 * up], [across, -up], [-across, -up]].map(([dx, dy]) => new DOMRect(x + dx, y + dy, width, height));
+    const free = sides.find((side) => !taken.some((other) => other !== at && overlap(side, other)));
+    const box = free ?? (mark.matches(".exceeded") ? sides[0] : null);
+    if (box) taken.push(box);
+    Object.assign(mark.firstElementChild.style, box ? { transform: `translate(${box.x - x}px, ${box.y - y}px)` } : { visibility: "hidden" });
+  }
+}
+
 export function createLabels({ map, locate }) {
   const layer = L.layerGroup().addTo(map);
   let labels = [];
   const watchNames = () => [...map.getContainer().querySelectorAll(".watch-point.exceeded span")];
-  const arrange = () => spread(labels, map.getContainer().getBoundingClientRect(), watchNames());
+  function arrange() {
+    placeWatchNames(map.getContainer());
+    spread(labels, map.getContainer().getBoundingClientRect(), watchNames());
+  }
   map.on("moveend", arrange);
 
   function addMark(where, icon, zIndexOffset) {
