@@ -66,6 +66,8 @@ def add_mute(
     check_hook_name(config, hook)
     if not 0 < len(reason.strip()) <= _MOST_REASON_CHARS:
         raise InputError(f"--reason must say why, in up to {_MOST_REASON_CHARS} characters")
+    if satellite is not None and not satellite.strip():
+        raise InputError("--satellite must be a catalogue number or a name: leave it out to mute them all")
     if watch is not None:
         points = {name: [point.name for point in load_feed(config, name, str(path)).watch] for name in feeds}
         if not (feeds := [name for name in feeds if watch in points[name]]):

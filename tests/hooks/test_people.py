@@ -273,6 +273,7 @@ async def test_a_mute_hides_only_its_own_alerts_and_owes_their_ends(rig, ku, cap
         (["end", "nope"], "no mute in force"),
         (["add", "--until", "2020-01-01T00:00Z", "--reason", "x"], "in the future"),
         (["add", "--until", "1h", "--reason", " "], "must say why"),
+        (["add", "--until", "1h", "--reason", "x", "--satellite", ""], "leave it out"),
         (["add", "--until", "1h", "--reason", "x", "--watch", "Dsh"], "no watch point 'Dsh'"),
     ):
         assert cause in (await mutes(*words)).err
