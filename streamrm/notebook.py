@@ -27,6 +27,7 @@ from streamrm.reports.tables import load_feeds
 from streamrm.service.loading import Source, choose_feed
 from streamrm.service.orbits import Orbits
 from streamrm.service.past import load_feed, open_history
+from streamrm.service.storage.history import blind_sentences
 
 if TYPE_CHECKING:
     import pandas
@@ -175,6 +176,6 @@ def load_updates(
     with open_history(file or config, feed) as history:
         chosen = load_feed(load_config(Path(config)), history.name, str(config))
         updates = Updates(list(history.updates(period)), chosen, history.sightings(chosen, period))
-        for sentence in history.shortfall(period).sentences():
+        for sentence in (*history.shortfall(period).sentences(), *blind_sentences(history.blind_ns(period))):
             warnings.warn(sentence, stacklevel=2)
     return updates

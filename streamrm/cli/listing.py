@@ -15,6 +15,7 @@ from streamrm.radiomap.sightings import Sighting, SightingFilter, in_order, tota
 from streamrm.reports.records import Feed
 from streamrm.service.operations import choose_feeds
 from streamrm.service.past import History, load_feed, open_history
+from streamrm.service.storage.history import blind_sentences
 from streamrm.service.storage.stores import open_stores
 from streamrm.terminal import printable
 
@@ -98,6 +99,7 @@ def list_sightings(
         feeds.append(load_feed(config, history.name, str(config_path)))
         found += (each for each in history.sightings(feeds[-1], period) if period.overlaps(*each.period))
         tell_shortfall(history.name, history.shortfall(period).sentences())
+        tell_shortfall(history.name, blind_sentences(history.blind_ns(period)))
     if not any(wanted.watch in each.watch for each in found):  # it may have left the table since
         _check_watch(feeds, wanted.watch)
     sightings = in_order(filter(wanted.passes, found))

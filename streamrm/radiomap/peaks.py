@@ -15,10 +15,15 @@ class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
     end_ns: int
     peak_dbm: float | None  # of any source or hotspot
     watch_dbm: dict[str, float]  # the total, at the watch points that had any
+    blind_ns: int = 0  # of the stretch, with no update or no estimate: no power then is no sign of quiet
 
     @property
     def period(self) -> Period:
         return Period(self.start_ns, self.end_ns)
+
+    @property
+    def estimated_ns(self) -> int:
+        return self.end_ns - self.start_ns - self.blind_ns
 
     @classmethod
     def of(cls, update: Update) -> "Peaks":
@@ -30,10 +35,13 @@ class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
             peaks_dbm = [beam.peak_dbm for beam in update.beams]
             peaks_dbm += [each.peak_dbm for each in update.transmitters]
             peaks_dbm += [hotspot.peak_dbm for hotspot in update.hotspots if hotspot.state == "active"]
+        start_ns, end_ns = update.period
         return cls(
-            *update.period,
+            start_ns,
+            end_ns,
             _highest(peaks_dbm),
             {name: dbm for name, dbm in update.watch_total.items() if dbm is not None},
+            end_ns - start_ns if update.coverage is None else 0,
         )
 
 
@@ -49,4 +57,11 @@ def joined(stretches: Sequence[Peaks]) -> Peaks:
             if name not in watch_dbm or dbm > watch_dbm[name]:
                 watch_dbm[name] = dbm
     peak_dbm = _highest(each.peak_dbm for each in stretches)
-    return Peaks(stretches[0].start_ns, stretches[-1].end_ns, peak_dbm, watch_dbm)
+    start_ns, end_ns = stretches[0].start_ns, stretches[-1].end_ns
+    blind_ns = end_ns - start_ns - sum(each.estimated_ns for each in stretches)
+    return Peaks(start_ns, end_ns, peak_dbm, watch_dbm, blind_ns)
+
+
+def estimated_ns(updates: Iterable[Update], period: Period) -> int:
+    """For how much of the period these updates have an estimate."""
+    return sum(period.within(each.period).length_ns for each in updates if each.coverage is not None)

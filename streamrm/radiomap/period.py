@@ -21,6 +21,14 @@ class Period(NamedTuple):
     def __str__(self) -> str:
         return f"{to_rfc3339(self.start_ns)}/{to_rfc3339(self.end_ns)}"
 
+    @property
+    def length_ns(self) -> int:
+        return max(self.end_ns - self.start_ns, 0)
+
+    def within(self, other: "Period") -> "Period":
+        """What the two share, which may have no length."""
+        return Period(max(self.start_ns, other.start_ns), min(self.end_ns, other.end_ns))
+
     def holds(self, time_ns: int) -> bool:
         return self.start_ns <= time_ns < self.end_ns
 

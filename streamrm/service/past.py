@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
 
 from streamrm.config.root import Config
+from streamrm.radiomap.peaks import estimated_ns
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import Sighting, sightings_of
 from streamrm.radiomap.update import Update
@@ -32,10 +34,15 @@ class FileHistory:
         return [each for each in sightings_of(self._read(), feed) if each.touches(period)]
 
     def shortfall(self, period: Period) -> Shortfall:
-        if period == ALL_TIME:
-            return Shortfall([], None)
+        return Shortfall([] if period == ALL_TIME else period.outside(self._extent), None)
+
+    def blind_ns(self, period: Period) -> int:
+        return period.within(self._extent).length_ns - estimated_ns(self._read(), period)
+
+    @cached_property
+    def _extent(self) -> Period:
         starts_ns, ends_ns = zip(*(each.period for each in self._read()), strict=True)
-        return Shortfall(period.outside(Period(min(starts_ns), max(ends_ns))), None)
+        return Period(min(starts_ns), max(ends_ns))
 
 
 History = FeedHistory | FileHistory

@@ -12,7 +12,7 @@ from streamrm.radiomap.period import ALL_TIME, LAST_NS, Period
 from streamrm.radiomap.sightings import FinalNames, SightingFilter, totals_of
 from streamrm.service.evidence.case import gather_case
 from streamrm.service.evidence.document import encode_report
-from streamrm.service.storage.history import FeedHistory, Shortfall
+from streamrm.service.storage.history import FeedHistory, Shortfall, blind_sentences
 from streamrm.times import NS_PER_S, to_rfc3339
 from streamrm.web.asking import (
     context_of,
@@ -101,7 +101,7 @@ async def sightings(request: Request) -> Response:
             "count": len(found),
             "sightings": found[:limit] if asked.start_ns else found[-limit:],
             "totals": totals_of(found),
-            "caveats": shortfall.sentences(),
+            "caveats": [*shortfall.sentences(), *blind_sentences(past.blind_ns(period))],
         }
         return _noting(shortfall, json_response(body))
 

@@ -59,6 +59,7 @@ def trace_of(updates: Sequence[Update], feed: Feed, readings: Iterable[Report]) 
         {
             "time": update.window_start,
             "peak_dbm": read_dbm.get(own.start_ns) if feed.config.pattern == WIDE else own.peak_dbm,
+            "blind": not own.estimated_ns,
             "watch": {
                 point.name: own.watch_dbm.get(point.name)
                 for point, known in zip(points, RadioMap(update).known(lat_deg, lon_deg), strict=True)
@@ -86,15 +87,17 @@ def trace_around(history: FeedHistory, feed: Feed, time_ns: int, count: int) -> 
 def overview_of(
     history: FeedHistory, feed: Feed, asked: Period, watch: str | None
 ) -> dict[str, object] | None:
-    """The kept part of the period in equal steps, each with a time to go to; None for one with no window."""
+    """The kept part of the period in equal steps, each with a time to go to, or None if it was blind."""
     kept = history.extent()
     if kept is None or not asked.overlaps(*kept):
         return None
-    start_ns, end_ns = period = Period(max(asked.start_ns, kept.start_ns), min(asked.end_ns, kept.end_ns))
+    start_ns, end_ns = period = asked.within(kept)
     windows = max((end_ns - start_ns) // feed.config.window_ns, 1)
     steps: list[tuple[float, int] | None] = [None] * min(windows, _OVERVIEW_STEPS)
     step_ns = -(-(end_ns - start_ns) // len(steps))
     for peaks in history.peaks(period, by_window=windows <= _MOST_OVERVIEW_WINDOWS):
+        if not peaks.estimated_ns:
+            continue
         power_dbm = peaks.peak_dbm if watch is None else peaks.watch_dbm.get(watch)
         first, last = ((edge_ns - start_ns) // step_ns for edge_ns in (peaks.start_ns, peaks.end_ns - 1))
         for step in range(max(first, 0), min(last + 1, len(steps))):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 import streamrm
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import WatchPoint
+from streamrm.service.storage import writer
 from tests.support.alerts import a_pass, beam, transmitter
 from tests.support.archive import DISH
 from tests.support.cli import run_cli
@@ -192,3 +194,40 @@ def test_listing_sightings_loads_none_of_the_slow_libraries(night):
     assert "Likeliest source" in done.stdout and "sqlalchemy" in loaded
     slow = ("numba", "matplotlib", "skyfield", "tifffile", "scipy.special", "scipy.linalg")
     assert [name for name in loaded if name.startswith(slow)] == []
+
+
+@pytest.mark.parametrize("archived", [0, 14, 24])
+def test_time_with_no_estimate_is_never_listed_as_quiet(record, capsys, monkeypatch, tmp_path, archived):
+    monkeypatch.setattr(writer, "BLOCK_WINDOWS", 10)
+    recorder = record(None, {"keep_updates": 100})
+    for second in range(24):
+        if second == archived:
+            recorder.archive()
+        if 3 <= second < 5 or 8 <= second < 12:  # as when the service is stopped
+            recorder.ku.player.skip(1)
+        else:
+            recorder.play(**{"status": "too_few_stations", "coverage": None} if 15 <= second < 18 else {})
+    if archived == 24:
+        recorder.archive()
+    (tmp_path / "updates.jsonl").write_bytes(b"\n".join(map(encode_update, recorder.ku.updates)))
+    for start, end, blind_s in ((0, 59, 9), (4, 16, 6), (9, 11, 2), (12, 15, 0)):
+        for source in ([], [tmp_path / "updates.jsonl"]):
+            words = ("--config", recorder.path, "--from", at(start), "--to", at(end))
+            done = run_cli(capsys, "sightings", *source, *words)
+            said = re.findall(r"(\d+) s of the period had no estimate", done.err)
+            assert (done.out, said) == ("No sightings.\n", [str(blind_s)] * bool(blind_s))
+    with recorder.site() as web:
+        assert web.get("/api/feeds/ku/sightings").json()["caveats"][0].startswith("9 s of the period")
+        steps = web.get("/page/overviews/ku").json()["steps"]
+        assert [second for second, step in enumerate(steps) if step is None] == [
+            3,
+            4,
+            8,
+            9,
+            10,
+            11,
+            15,
+            16,
+            17,
+        ]
+        assert sum(each["blind"] for each in web.get("/page/traces/ku").json()) == 3

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from streamrm.radiomap.peaks import Peaks
+from streamrm.radiomap.alerts.wording import name_duration
+from streamrm.radiomap.peaks import Peaks, estimated_ns
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import Sighting, SightingLog, in_order
 from streamrm.radiomap.update import Update, decode_update
@@ -33,6 +34,12 @@ class Shortfall(NamedTuple):
     def sentences(self, kind: str = "updates") -> list[str]:
         lacking = (f"no {kind} are kept {_in_words(each)}" for each in self.missing)
         return [*([self.problem] if self.problem else []), *lacking]
+
+
+def blind_sentences(blind_ns: int) -> list[str]:
+    """Without it, a list with no sighting in it would read as all clear."""
+    length = name_duration(blind_ns / NS_PER_S)
+    return [f"{length} of the period had no estimate, so nothing is known of that time"] * (blind_ns > 0)
 
 
 def _in_words(period: Period) -> str:
@@ -224,6 +231,19 @@ class FeedHistory:
             ends_ns.append(self.archive.newest_end_ns())
         return Period(oldest[0].start_ns, max(ends_ns)) if oldest else None
 
+    def blind_ns(self, period: Period) -> int:
+        """How much of the period, between the oldest window and the newest, has no update or no estimate."""
+        period = period.within(self.extent() or Period(0, 0))
+        blind_ns, done_ns = period.length_ns, period.start_ns
+        for block in self.archive.peaks(period) if self.archive and blind_ns else ():
+            part, done_ns = period.within(block.period), block.end_ns
+            if part == block.period or not block.blind_ns:
+                blind_ns -= part.length_ns - block.blind_ns
+            else:
+                blind_ns -= estimated_ns(self.updates(part), part)
+        rest = Period(done_ns, period.end_ns)
+        return blind_ns - estimated_ns(self.updates(rest), rest)
+
     def _unrecorded_gaps(self) -> list[Period]:
         """What Redis has dropped since the archive was last written, which it therefore knows nothing of."""
         archived = self.archive.progress().marks.get("updates") if self.archive else None
@@ -250,6 +270,5 @@ class FeedHistory:
             first_ns = min(report.time_ns for report in page) // NS_PER_S * NS_PER_S
             extent = Period(max(extent.start_ns, first_ns), extent.end_ns)
         gaps = [*self.archive.gaps(kind), *self._unrecorded_gaps()] if self.archive else []
-        cut = (Period(max(start, period.start_ns), min(end, period.end_ns)) for start, end in gaps)
-        missing = [*period.outside(extent), *(each for each in cut if each.start_ns < each.end_ns)]
+        missing = [*period.outside(extent), *(each for each in map(period.within, gaps) if each.length_ns)]
         return Shortfall(sorted(missing), self.problem)

@@ -3,7 +3,7 @@
 import { getJson } from "./api.js";
 import { byId, setText } from "./dom.js";
 import { dateAndClock, dbm } from "./format.js";
-import { stairs } from "./trace.js";
+import { holes, stairs } from "./trace.js";
 
 const WINDOWS_KEPT = 300;
 const LISTED_AHEAD_WINDOWS = 15;
@@ -11,7 +11,9 @@ const EDGE_WINDOWS = 10; // letting go of the slider this near an end fetches th
 
 function drawTrace(windows) {
   const { path, top } = stairs(windows.map(({ peak_dbm }) => peak_dbm));
-  byId("trace").firstElementChild.setAttribute("d", path);
+  const [power, missing] = byId("trace").children;
+  power.setAttribute("d", path);
+  missing.setAttribute("d", holes(windows, ({ blind }) => blind));
   setText(byId("trace-peak"), top > -Infinity ? `Up to ${dbm(top)}` : "");
 }
 
