@@ -67,7 +67,8 @@ def _footprint(rival: Rival) -> str:
 
 def _why_by_geometry(rival: Rival, named: Rival) -> str:
     apart_deg = _apart_deg(rival.first, named.first), _apart_deg(rival.last, named.last)
-    where = f"It was {min(apart_deg):.0f}° to {max(apart_deg):.0f}° from the likeliest in the sky"
+    span = " to ".join(dict.fromkeys(f"{each:.0f}°" for each in sorted(apart_deg)))
+    where = f"It was {span} from the likeliest in the sky"
     if max(apart_deg) < _ALIKE_DEG:
         return f"{where}, so the two footprints are hard to tell apart."
     return f"{where}. A round beam from it would be {_footprint(rival)}."
