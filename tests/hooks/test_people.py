@@ -10,11 +10,13 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from streamrm.errors import InputError
+from streamrm.radiomap.alerts import AlertState, mark_stale, resumption
+from streamrm.radiomap.alerts.blindness import blind_event, loss_event, restored_event
 from streamrm.reports.records import WatchPoint
 from streamrm.service.children import free_port
 from streamrm.service.hooks import check_hooks, courier, gathering
 from streamrm.service.hooks.messages import Composer
-from tests.support.alerts import beam, coverage, transmitter
+from tests.support.alerts import START_NS, beam, coverage, transmitter
 from tests.support.cli import run_cli
 from tests.support.receivers import Mailbox, Receiver, notify, webhook
 from tests.support.service import Site
@@ -126,6 +128,31 @@ def test_a_message_that_must_be_short_still_accounts_for_every_excess(rig):
         and "Far: 6 excesses" in brief
     )
     assert len(least) < 400 and "Dish: OVER now" in least and least.endswith("more, on the page.")
+
+
+def test_what_hides_alerts_comes_first_with_its_cause_and_what_is_over_last(rig):
+    ku, events = Publisher(watch=[DISH], hotspot_dbm=None), []
+    ku.play(beam(), windows=2)
+    for minute in range(3):  # a station that hears only packets falls silent again and again
+        silent = AlertState(last_end_ns=START_NS + minute * 60 * 10**9)
+        events += [*mark_stale(silent, ku.feed, 0)[1], resumption("ku", f"2026-06-20T12:0{minute}:30Z", 30.0)]
+    events += [
+        *ku.player.events,
+        blind_event("ku", "stations", "2026-06-20T12:03:00Z", "too few"),
+        restored_event("ku", "stations", "2026-06-20T12:04:00Z", 60.0),
+        loss_event("ku", "emptied", "2026-06-20T12:05:00Z", "Redis was emptied"),
+        blind_event("ku", "elements", "2026-06-20T12:06:00Z", "no elements"),
+    ]
+    composer = Composer(rig.configure(), ZoneInfo("Europe/Berlin"))
+    title, body, tone = composer.compose(events, 9000)
+    assert (title, tone) == ("streamrm ku: blind; data lost; Dish over threshold; reports again", "warning")
+    blind, loss, over, resumed, restored = (each.partition("\n")[0] for each in body.split("\n\n"))
+    assert blind.startswith("At 2026-06-20 14:06:00 CEST: Feed ku is blind: no elements.")
+    assert "Redis was emptied" in loss and over.startswith("OPEN: Dish")
+    assert resumed.endswith("14:02:30 CEST, after a silence of 30 s. It fell silent 3 times.")
+    assert restored.endswith("since 2026-06-20 14:04:00 CEST, after a blindness of 1 min.")
+    stuck = composer.compose(mark_stale(silent, ku.feed, 0, "a step is stuck")[1], 9000).body
+    assert stuck.startswith("Feed ku has had no window since 2026-06-20 14:02:00 CEST: a step is stuck.")
 
 
 async def test_a_digest_waits_for_its_time_and_never_gives_a_false_all_clear(rig, ku, monkeypatch):

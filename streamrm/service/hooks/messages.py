@@ -1,7 +1,7 @@
 """Events as one message for a person: what is firing first, and one line for each alert."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Literal, NamedTuple
@@ -17,6 +17,16 @@ from streamrm.times import from_rfc3339, to_rfc3339
 
 _MOST_SINGLY = 3  # hotspots; more are summed up
 _MOST_TITLE_CHARS = 120
+_OF_THE_FEED = ("feed", "health")
+# What hides alerts comes before them, and the news that it is over after them.
+_ORDER = ("stale", "blind", "loss", "watch", "hotspot", "resumed", "restored")
+_HEADLINES = {
+    "stale": "no reports",
+    "blind": "blind",
+    "loss": "data lost",
+    "resumed": "reports again",
+    "restored": "sees again",
+}
 
 
 class Message(NamedTuple):
@@ -39,8 +49,13 @@ class _Alert(NamedTuple):
         return family(self.last.type)
 
     @property
+    def topic(self) -> str:
+        """Its family; or for the feed's own troubles, how it stands."""
+        return self.last.type.rpartition(".")[2] if self.family in _OF_THE_FEED else self.family
+
+    @property
     def is_open(self) -> bool:
-        return self.family in ("watch", "hotspot", "feed") and not resolves(self.last.type)
+        return self.topic in ("watch", "hotspot", "stale", "blind") and not resolves(self.last.type)
 
     @property
     def strongest(self) -> Event:
@@ -100,17 +115,25 @@ class Composer:
             paragraphs = _shortened(paragraphs, room)
         ended = bool(alerts) and all(resolves(each.last.type) for each in alerts)
         tone: Literal["info", "success", "warning"] = "success" if ended else "info"
-        if any(each.is_open or opens(each.events[0].type) for each in alerts):
+        if any(each.is_open or opens(each.events[0].type) or each.topic == "loss" for each in alerts):
             tone = "warning"
         return Message(title, "\n\n".join(paragraphs), tone)
 
     def _title(self, alerts: Sequence[_Alert]) -> str:
         def of(name: str) -> list[_Alert]:
-            return [each for each in alerts if each.family == name]
+            return [each for each in alerts if each.topic == name]
 
         over = list(dict.fromkeys(each.last.subject for each in of("watch") if each.is_open))
         ended = [each for each in of("watch") if not each.is_open]
-        parts = ["no reports" if each.is_open else "reports again" for each in of("feed")[:1]]
+        feeds = sorted({each.last.data.feed for each in alerts})
+
+        def headlines(*topics: str, unless: str = "") -> Iterator[str]:
+            for topic in topics:
+                hit = {each.last.data.feed for each in of(topic)} - {e.last.data.feed for e in of(unless)}
+                if hit:
+                    yield _HEADLINES[topic] + (f" ({', '.join(sorted(hit))})" if feeds[1:] else "")
+
+        parts = list(headlines("stale", "blind", "loss"))
         parts += [
             f"{', '.join(over) if len(over) < 3 else f'{len(over)} watch points'} over threshold"
         ] * bool(over)
@@ -126,16 +149,17 @@ class Composer:
             ("hook", ("test", "tests")),
         ):
             parts += [_count(len(of(name)), *words)] if of(name) else []
-        feeds = ", ".join(sorted({each.last.data.feed for each in alerts}))
-        return f"streamrm {feeds}: {'; '.join(parts)}" if alerts else "streamrm: no new alerts"
+        parts += [*headlines("resumed", unless="stale"), *headlines("restored", unless="blind")]
+        return f"streamrm {', '.join(feeds)}: {'; '.join(parts)}" if alerts else "streamrm: no new alerts"
 
     def _paragraphs(self, alerts: Sequence[_Alert], brief: bool) -> list[str]:
         groups: dict[tuple[str, ...], list[_Alert]] = defaultdict(list)
         crowded = brief or sum(each.family == "hotspot" for each in alerts) > _MOST_SINGLY
-        rank = {"feed": 0, "watch": 1, "hotspot": 2}
-        for index, alert in enumerate(sorted(alerts, key=lambda each: rank.get(each.family, 3))):
+        for index, alert in enumerate(
+            sorted(alerts, key=lambda each: (*_ORDER, each.topic).index(each.topic))
+        ):
             feed, kind = alert.last.data.feed, alert.family
-            if kind in ("watch", "feed") and brief:
+            if kind in _OF_THE_FEED or (kind == "watch" and brief):
                 groups[feed, kind, alert.last.subject].append(alert)
             else:
                 together = (kind == "hotspot" and crowded) or (kind == "pass" and brief)
@@ -147,15 +171,16 @@ class Composer:
         """Of one alert; or of several of a kind, told by the strongest."""
         top = max(group, key=lambda each: _peak_dbm(each.strongest))
         text = self._sentence(top) if len(group) == 1 else self._summary(group, top)
-        if several_feeds and top.family != "feed":
+        if several_feeds and top.family not in _OF_THE_FEED:
             text = f"{top.last.data.feed}: {text}"
         lines = [text, *(f"Name {change}." for alert in group for change in alert.corrections)]
         return "\n".join([*map(printable, lines), *self._link(top.strongest)])
 
     def _summary(self, group: Sequence[_Alert], top: _Alert) -> str:
         still = sum(each.is_open for each in group)
-        if top.family == "feed":
-            return f"{self._sentence(group[0] if still else group[-1])} It fell silent {len(group)} times."
+        if top.family in _OF_THE_FEED:
+            what = "It fell silent" if top.family == "feed" else "This happened"
+            return f"{self._sentence(group[0] if still else group[-1])} {what} {len(group):,} times."
         if top.family == "watch":
             lasted = name_duration(sum(each.last.data.duration_s or 0 for each in group))
             state = "OVER now, " if still else ""
@@ -171,12 +196,8 @@ class Composer:
     def _sentence(self, alert: _Alert) -> str:
         event = alert.last
         data, lasted = event.data, name_duration(event.data.duration_s or 0)
-        if alert.family == "feed":
-            time = self.clock(from_rfc3339(event.time))
-            if alert.is_open:
-                return f"Feed {data.feed} has had no reports since {time}. Alerts cannot be raised."
-            silence = f", after a silence of {lasted}" if data.duration_s else ""
-            return f"Feed {data.feed} has reports again since {time}{silence}."
+        if alert.family in _OF_THE_FEED:
+            return self._trouble(alert)
         if not (data.watch or data.hotspot or data.pass_):
             return data.summary
         began, peak = self._began(event), self._peak(alert.strongest)
@@ -190,6 +211,16 @@ class Composer:
             reason, "Ended"
         )
         return f"{state}: {what} for {lasted} from {began}: {peak}."
+
+    def _trouble(self, alert: _Alert) -> str:
+        event, time = alert.last, self.clock(from_rfc3339(alert.last.time))
+        summary, lasted = event.data.summary, name_duration(event.data.duration_s or 0)
+        if alert.topic == "stale":
+            return f"{summary.replace(event.time, time)}. Alerts cannot be raised."
+        if not resolves(event.type):
+            return f"At {time}: {summary}."
+        what = "a silence" if alert.family == "feed" else "a blindness"
+        return f"{summary} since {time}" + (f", after {what} of {lasted}." if event.data.duration_s else ".")
 
     def _began(self, event: Event) -> str:
         """An alert's `since` is the end of its first window."""
@@ -217,7 +248,7 @@ class Composer:
         if page is None:
             return []
         query = {"feed": event.data.feed}
-        if family(event.type) not in ("feed", "hook"):
+        if family(event.type) not in (*_OF_THE_FEED, "hook"):
             end = watch.peak.time if watch and watch.peak else event.time
             query["at"] = to_rfc3339(from_rfc3339(end) - self._window_ns(event))
         return [f"{page}?{urlencode(query, safe=':')}"]
