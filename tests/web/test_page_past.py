@@ -69,6 +69,20 @@ def test_the_timelines_the_lists_and_the_address_lead_into_the_archive(visit, we
     expect(page.locator("b, img[src=x]")).to_have_count(0)
 
 
+def test_the_archive_can_be_reached_when_redis_has_been_emptied(visit, store, client, tmp_path):
+    with recording(tmp_path, store.url) as recorder:
+        recorder.play(beam(), windows=2)
+        recorder.archive()
+    client.flushall()
+    page = visit(recorder.ku, data_dir=tmp_path / ".streamrm")
+    expect(page.locator("#status")).to_have_text("Waiting")
+    expect(page.locator("#firing-list")).to_contain_text("Unknown")
+    expect(page.locator("#overview-peak")).to_have_text("Up to −93.0 dBm")
+    page.locator("#go-to").fill("2026-06-20T12:00:01")
+    expect(page.locator("#beams")).to_contain_text("SAT-100")
+    expect(page.locator("#status")).to_have_text("History")
+
+
 def test_on_a_phone_what_is_firing_comes_first_with_its_mutes(visit, week, tmp_path):
     until = to_rfc3339((int(time.time()) + 3600) * 10**9)
     week.run(Mutes(week.context.redis, "ku").add(Mute(feed="ku", until=until, reason=MARKUP, watch=MARKUP)))

@@ -7,7 +7,7 @@ import { holes, stairs } from "./trace.js";
 
 const REFRESH_MS = 20000;
 
-/** Returns the function that tells it which moment is shown. */
+/** Returns the function that tells it which moment is shown, or null for none. */
 export function createOverview({ feed, watch }, timeline) {
   const [slider, span, series] = ["overview-slider", "overview-span", "overview-series"].map(byId);
   const [power, missing, threshold] = byId("overview-trace").children;
@@ -60,9 +60,9 @@ export function createOverview({ feed, watch }, timeline) {
 
   return function show(time) {
     shown_ms = Date.parse(time);
-    slider.setAttribute("aria-valuetext", minute(time));
+    slider.setAttribute("aria-valuetext", time === null ? "No window yet" : minute(time));
     const outside = overview === null || shown_ms < Date.parse(overview.start) || shown_ms >= Date.parse(overview.end);
-    const due = timeline.isFollowing() ? Date.now() - fetched_ms > REFRESH_MS : outside;
+    const due = timeline.isFollowing() && overview !== null ? Date.now() - fetched_ms > REFRESH_MS : outside;
     if (due) refresh();
     placeSlider();
   };

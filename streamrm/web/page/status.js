@@ -16,8 +16,8 @@ function judge({ link, lost, problem, update, following, window_s }) {
   if (lost) return ["stale", "Offline", `No connection to the service (${lost}). Trying again.${shown}`];
   if (problem) return ["stale", "Error", `That window cannot be shown: ${problem}.${shown}`];
   if (!link) return ["", "Connecting", ""];
-  if (link.age_s === null) return ["", "Waiting", "Waiting for the first window of reports."];
-  if (link.stale) return ["stale", "Stale", `No new data for ${duration(link.age_s)}.${shown}`];
+  if (link.age_s === null && following) return ["", "Waiting", "Waiting for the first window of reports."];
+  if (link.stale && link.age_s !== null) return ["stale", "Stale", `No new data for ${duration(link.age_s)}.${shown}`];
   const notice = NO_ESTIMATE[update?.status] ?? "";
   if (!following) return ["past", "History", notice];
   if (link.lag_s > LEAST_LAG_S + 5 * window_s) return ["past", `${duration(link.lag_s)} behind`, notice];

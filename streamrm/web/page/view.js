@@ -60,7 +60,10 @@ export function createView(setup, timeline) {
   offerDownloads(setup, () => shown?.window_start ?? null, timeline);
   followMutes(setup.feed);
 
-  const showSeries = () => shown && watch.showList(timeline.windows(), shown.window_start);
+  function showSeries() {
+    if (shown) watch.showList(timeline.windows(), shown.window_start);
+    else if (timeline.windows().length === 0) showOverview(null); // the archive may hold what Redis has lost
+  }
 
   function show(frame) {
     if (shown === null) refreshStations();
