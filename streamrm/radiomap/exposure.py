@@ -196,7 +196,8 @@ class ExposureReport:
         """A sighting keeps its row through a dip, and through windows with no update or no estimate."""
         series, keys = self._found[row, light.source], [(row, each) for each in sighting_ids]
         exposure = next(filter(None, map(self._of_sighting.get, keys)), None)
-        if exposure is None or not exposure.source.is_like(light.source):
+        # Two sightings that once shared a row may have parted, and it counts each window once.
+        if exposure is None or not exposure.source.is_like(light.source) or exposure.end == update.window_end:
             if not series or series[-1].end != update.window_start:
                 watch = self._feed.watch[row].name
                 series.append(Exposure(watch, light.source, light.name, update.window_start))

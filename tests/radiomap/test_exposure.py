@@ -80,6 +80,10 @@ def test_an_unlisted_satellite_is_one_row_whoever_its_neighbour_is():
     for neighbour in (7, 8, 7):
         ku.play(beam(norad_id=neighbour, probability=0.0, unlisted_probability=0.9))
     assert [(row["source"], row["duration_s"]) for row in rows(ku)] == [("unlisted", "3.0")]
+    for neighbours in ((7, 7), (7, 8)):
+        unlisted = {"probability": 0.0, "unlisted_probability": 0.9}
+        ku.play(*(beam(track=str(k), norad_id=each, **unlisted) for k, each in enumerate(neighbours, 1)))
+    assert [row["duration_s"] for row in rows(ku)] == ["5.0", "1.0"]
 
 
 def test_what_counts_as_lit():
