@@ -40,6 +40,7 @@ from tests.support.servers import any_redis
 from tests.support.site import site
 
 _DAY_S, _MINUTE_NS = 86_400, 60 * NS_PER_S
+_NEAR_NS = 15 * _MINUTE_NS
 _CATALOGUES_A_DAY = 12  # one at each download
 _BATCHES_A_WINDOW, _WARM_UP_WINDOWS = 50, 10
 
@@ -111,11 +112,13 @@ def _redated(data: bytes, start_ns: int, minutes: int, shift_ns: int) -> bytes:
     return data
 
 
-def _copies(table: object, rows: list[dict], start_ns: int, minutes: int, shift_ns: int) -> Iterator[dict]:
-    """The reports and events inside keep their times: they are only bulk here."""
+def _copies(
+    table: object, rows: list[dict], start_ns: int, minutes: int, shift_ns: int, opened_ns: list[int]
+) -> Iterator[dict]:
+    """Reports, events and the updates that no question opens keep their times inside: they are only bulk."""
     for old in rows:
         row = old | {key: old[key] + shift_ns for key in ("start_ns", "end_ns", "time_ns") if key in old}
-        if table is UPDATES:
+        if table is UPDATES and any(abs(row["start_ns"] - each) < _NEAR_NS for each in opened_ns):
             block = msgspec.msgpack.decode(old["data"], type=blocks.UpdateBlock)
             block.text = columns.compress(
                 _redated(columns.decompress(block.text), start_ns, minutes, shift_ns)
@@ -136,7 +139,7 @@ def _copies(table: object, rows: list[dict], start_ns: int, minutes: int, shift_
         yield row
 
 
-def _fill(database: Database, start_ns: int, minutes: int, days: int) -> None:
+def _fill(database: Database, start_ns: int, minutes: int, days: int, moments_ns: list[int]) -> None:
     """Backwards from the run, which stays the newest part."""
     end_ns = start_ns + minutes * _MINUTE_NS
     tables = {
@@ -147,11 +150,13 @@ def _fill(database: Database, start_ns: int, minutes: int, days: int) -> None:
         for table in (UPDATES, PEAKS, REPORTS, EVENTS, SIGHTINGS)
     }
     shifts_ns = range(-days * _DAY_S * NS_PER_S, 0, minutes * _MINUTE_NS)
+    opened_ns = [start_ns + shifts_ns[0], start_ns, *moments_ns, *(t + _DAY_S * NS_PER_S for t in moments_ns)]
     for first in range(0, len(shifts_ns), 50):
         with database.transaction() as connection:
             for table, rows in tables.items():
                 some = (
-                    _copies(table, rows, start_ns, minutes, shift) for shift in shifts_ns[first : first + 50]
+                    _copies(table, rows, start_ns, minutes, shift, opened_ns)
+                    for shift in shifts_ns[first : first + 50]
                 )
                 insert(connection, table, [row for copies in some for row in copies])
 
@@ -170,9 +175,8 @@ def _print_time(what: str, ask: Callable[[int], object], moments_ns: list[int]) 
     )
 
 
-def _time_questions(scene: Scene, path: Path, days: int) -> None:
-    config, rng, feed = load_config(path), random.Random(1), scene.feed
-    moments_ns = [scene.start_ns - rng.randrange(_DAY_S, days * _DAY_S) * NS_PER_S for _ in range(20)]
+def _time_questions(scene: Scene, path: Path, moments_ns: list[int]) -> None:
+    config, feed = load_config(path), scene.feed
     stores = {"data_dir": config.service.data_folder(config.directory), "archive": config.archive}
     with any_redis(path.parent / "empty") as store, site(store.url, feed, **stores) as web:
 
@@ -210,21 +214,23 @@ def main() -> None:
     parser.add_argument("--database", choices=("sqlite", "postgresql"), default="sqlite")
     parser.add_argument("--scenario", type=Path, default=SCENARIOS / "field.toml")
     parser.add_argument("--blocks", type=int, default=2, help="of two minutes, to run in real time")
-    parser.add_argument("--days", type=int, default=30, help="each takes about 0.1 GB of temporary files")
+    parser.add_argument("--days", type=int, default=30, help="each takes about 0.2 GB of temporary files")
     options = parser.parse_args()
     duration_s = options.blocks * BLOCK_WINDOWS + 5  # so that the last block is sealed
     scene = Scene(load_scenario(options.scenario, {"duration_s": duration_s, "watch_points": 10}))
+    rng = random.Random(1)
+    moments_ns = [scene.start_ns - rng.randrange(_DAY_S, options.days * _DAY_S) * NS_PER_S for _ in range(20)]
     with TemporaryDirectory() as folder, archive_settings(options.database) as archive:
         path = _run_live(scene, Path(folder), archive)
         config = load_config(path)
         database = Database(config)
         _print_size(database, duration_s)
-        _fill(database, scene.start_ns, duration_s // 60, options.days)
+        _fill(database, scene.start_ns, duration_s // 60, options.days, moments_ns)
         print(
             f"On disk, with indexes: {_bytes_on_disk(database, config) / options.days / 1e6:.0f} MB a day",
             flush=True,
         )
-        _time_questions(scene, path, options.days)
+        _time_questions(scene, path, moments_ns)
 
 
 if __name__ == "__main__":
