@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint soak lock
+.PHONY: demo test lint lowest soak lock
 
 demo: .venv/runtime.installed
 	$(BIN)/streamrm demo $(ARGS)
@@ -15,6 +15,11 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The kernels get a cache of their own, or the two releases of Numba would overwrite each other's.
+lowest: .venv-lowest/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/pytest --noconftest tests/smoke.py \
+		tests/reports/test_places.py tests/archive/test_blocks.py $(ARGS)
+
 soak: .venv/dev.installed
 	$(BIN)/python -m simulators.soak $(ARGS)
 
@@ -24,6 +29,9 @@ lock:
 		pyproject.toml -o requirements/dev.lock
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 		--extra postgresql -c requirements/dev.lock pyproject.toml -o requirements/runtime.lock
+	rm -f requirements/lowest.lock
+	uv pip compile -q --python-version 3.11 --no-header --no-annotate --resolution lowest-direct \
+		--extra dask --extra pandas --extra postgresql --group smoke pyproject.toml -o requirements/lowest.lock
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "streamrm needs Python 3.11 or later: try make PYTHON=python3.11")'
@@ -32,4 +40,9 @@ $(BIN)/pip:
 .venv/%.installed: requirements/%.lock pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-deps -r $<
 	$(BIN)/pip install --quiet --no-deps -e .
+	touch $@
+
+.venv-lowest/installed: requirements/lowest.lock pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet --no-deps --no-compile -r $< -e .
 	touch $@

@@ -63,7 +63,7 @@ spec:
       volumes:
         - { name: config, configMap: { name: streamrm } }
         - { name: tmp, emptyDir: {} }
-  # Keeps the compiled kernels, and the downloaded elements, which may be asked for only every two hours.
+  # Keeps the compiled kernels, and a copy of the elements, whose downloads the pods share through Redis.
   volumeClaimTemplates:
     - metadata: { name: state }
       spec:

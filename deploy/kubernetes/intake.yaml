@@ -1,4 +1,4 @@
-# A StatefulSet, because the broker keeps each pod's session under the pod's name.
+# One pod reads the broker, and the other stands by. A pod that restarts under its name takes over at once.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

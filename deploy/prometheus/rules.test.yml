@@ -71,11 +71,11 @@ tests:
         exp_alerts:
           - exp_labels: { feed: ku, cause: elements, severity: critical }
             exp_annotations: { summary: Feed ku is blind for want of its elements }
-      - alertname: StreamrmRedisLostData
+      - alertname: StreamrmDataLost
         eval_time: 6m
         exp_alerts:
           - exp_labels: { feed: ku, kind: emptied, severity: warning }
-            exp_annotations: { summary: Redis has lost data of feed ku (emptied) }
+            exp_annotations: { summary: Feed ku has lost data (emptied) }
       - alertname: StreamrmTableUnusable
         eval_time: 6m
         exp_alerts:

@@ -31,11 +31,11 @@ groups:
         annotations:
           summary: Feed {{ $labels.feed }} is blind for want of its {{ $labels.cause }}
 
-      - alert: StreamrmRedisLostData
+      - alert: StreamrmDataLost
         expr: sum by (feed, kind) (increase(streamrm_losses_total[1h])) > 0
         labels: { severity: warning }
         annotations:
-          summary: Redis has lost data of feed {{ $labels.feed }} ({{ $labels.kind }})
+          summary: Feed {{ $labels.feed }} has lost data ({{ $labels.kind }})
 
       - alert: StreamrmTableUnusable
         expr: streamrm_tables_failing > 0

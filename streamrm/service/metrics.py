@@ -29,7 +29,9 @@ class Metrics:
         )
         self.events = self.counter("events", "Events committed.", "feed")
         self.feed_errors = self.counter("feed_errors", "Times a feed stopped on an error.", "feed")
-        self.losses = self.counter("losses", "Times Redis was found to have lost data.", "feed", "kind")
+        self.losses = self.counter(
+            "losses", "Times Redis or the broker was found to have lost data.", "feed", "kind"
+        )
         self._blind = self.gauge("feed_blind", "1 while the feed is blind for that cause.", "feed", "cause")
         self.worker_deaths = self.counter("worker_deaths", "Steps run again because their worker died.")
         self.step = self._histogram(

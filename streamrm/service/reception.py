@@ -2,13 +2,18 @@
 
 import logging
 import time
+from contextlib import suppress
 from typing import Any
 
+from streamrm.radiomap.alerts import Event
+from streamrm.radiomap.alerts.blindness import loss_event
 from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
 from streamrm.service.keys import intake_session
 from streamrm.service.logs import Throttle
+from streamrm.service.notices import Notices
 from streamrm.service.subscription import Subscription
+from streamrm.times import to_rfc3339
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +21,7 @@ SILENT_START_S = 10.0  # or three windows, if that is longer
 _HANG_UP_GAP_S = 10.0  # at most, between those of one quarrel
 _QUARREL_S = 2.5  # longer than a standby takes to hand back
 _HANG_UPS = 4
+_LOSS = "broker"
 SHARED_LIMIT = (
     "Mosquitto forgets shared subscriptions when it restarts, and drops the reports that come before an "
     "intake is back: without mqtt.shared_group it keeps them"
@@ -27,9 +33,8 @@ class Reception:
         self._context, self._client_id, self._embedded = context, client_id, embedded
         self._mqtt = context.config.mqtt
         self._throttle = Throttle()
-        self._lost = context.metrics.counter(
-            "sessions_lost", "Times that the broker forgot intake's session."
-        )
+        self._losses = [context.metrics.losses.labels(feed, _LOSS) for feed in context.feeds]
+        self._untold: dict[str, Event] = {}  # by feed, until Redis has taken them
         windows_s = [feed.window_s for feed in context.config.feeds.values()]
         self._patience_s = max(SILENT_START_S, 3 * min(windows_s))
         self._subscribed_s: float | None = None  # for the first time
@@ -92,6 +97,10 @@ class Reception:
         """To be called often while subscribed."""
         if self._unchecked:
             await self._check_first_session(self._unchecked)
+        with suppress(*REDIS_ERRORS):
+            for feed, event in list(self._untold.items()):
+                await Notices(self._context.redis, feed).tell([event])
+                del self._untold[feed]
         waited_s = time.monotonic() - (self._subscribed_s or time.monotonic())
         if waited_s > self._patience_s and not (self._ever_heard or self._silent):
             self._silent = True
@@ -117,7 +126,11 @@ class Reception:
             self._note_loss()
 
     def _note_loss(self) -> None:
-        self._lost.inc()
+        now = to_rfc3339(time.time_ns() // 10**6 * 10**6)
+        what = "the broker forgot intake's session, and with it any reports that it held or took meanwhile"
+        self._untold = {feed: loss_event(feed, _LOSS, now, what) for feed in self._context.feeds}
+        for losses in self._losses:
+            losses.inc()
         log.error(
             "the broker has forgotten intake's session: any reports that it held, or took since, are lost, "
             "and in no count. Check its persistence",

@@ -49,7 +49,7 @@ def test_every_rule_has_a_unit_test_that_passes():
     cases = yaml.safe_load((DEPLOY / "prometheus/rules.test.yml").read_text())["tests"]
     fired = {check["alertname"] for case in cases for check in case["alert_rule_test"] if check["exp_alerts"]}
     assert fired == {rule["alert"] for rule in group["rules"]}
-    assert fired == set(re.findall(r"`(Streamrm\w+)`", read_page("deployment.md")))
+    assert fired == set(re.findall(r"`(Streamrm\w+)`", read_page("operations.md")))
     run(require("promtool"), "test", "rules", DEPLOY / "prometheus/rules.test.yml")
 
 
@@ -83,6 +83,7 @@ def test_kubernetes_manifests_follow_the_strict_schema():
 
 def test_kubernetes_pods_cover_every_role_and_feed():
     config = load_config(KUBERNETES / "streamrm.toml")
+    assert config.mqtt.shared_group is None  # Mosquitto would forget it at a restart
     roles, estimators = set(), set()
     for workload in (each for each in manifests() if "template" in each["spec"]):
         (container,) = workload["spec"]["template"]["spec"]["containers"]

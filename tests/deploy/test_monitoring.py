@@ -17,7 +17,7 @@ import yaml
 from streamrm.service.children import LOOPBACK, ChildServer, free_port
 from tests.support.programs import require
 from tests.support.receivers import alertmanager
-from tests.support.servers import DEPLOY, Server, mosquitto, redis_server
+from tests.support.servers import DEPLOY, Server, mosquitto
 
 STREAMRM = str(Path(sys.executable).with_name("streamrm"))
 DASHBOARD = json.loads((DEPLOY / "grafana/streamrm.json").read_text())
@@ -47,6 +47,17 @@ def running(arguments, folder):
             yield
         finally:
             process.terminate()
+
+
+def compose_redis(folder):
+    """Compose's own command. Redis enters each `dir` as it reads it, and the image has only the volume."""
+    assert "\ndir " not in (DEPLOY / "redis/redis.conf").read_text()
+    folder.mkdir()
+    port, places = free_port(), {"/etc/streamrm": DEPLOY / "redis", "/data": folder, "0.0.0.0": LOOPBACK}
+    program, *arguments = (localised(word, places) for word in SERVICES["redis"]["command"])
+    return Server(
+        "redis", ChildServer("redis", [require(program), *arguments, "--port", str(port)], port, folder)
+    )
 
 
 def start_compose_services(stack, folder, places):
@@ -96,7 +107,7 @@ def live(tmp_path_factory):
     folder, demo_port = tmp_path_factory.mktemp("stack"), free_port()
     with ExitStack() as stack:
         broker = stack.enter_context(mosquitto(folder / "mosquitto"))
-        store = stack.enter_context(redis_server(folder / "redis"))
+        store = stack.enter_context(compose_redis(folder / "redis"))
         manager = stack.enter_context(alertmanager(folder / "alertmanager"))
         stack.enter_context(running(["demo", "--no-browser", "--port", str(demo_port)], folder))
         address = f"{LOOPBACK}:{free_port()}"

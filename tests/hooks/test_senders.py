@@ -76,8 +76,9 @@ async def test_firing_alerts_follow_the_open_ones_whatever_was_trimmed(rig, tmp_
             await rig.until(lambda: set(firing(server)) == second | {("StreamrmWatchExceeded", "dish")})
             await rig.until(lambda: rig.metric("events_total", "picky", outcome="lost"))
             assert all("picky" not in each["labels"] for each in alerts_at(server))
+            rig.redis.hset(keys.troubles, "stale", 0)
             play(keep=100)
-            await rig.until(lambda: not firing(server))
+            await rig.until(lambda: set(firing(server)) == {("StreamrmFeedSilent", "ku")})
 
 
 async def test_alertmanager_tells_its_receiver_of_the_end_even_if_the_filter_names_only_the_start(

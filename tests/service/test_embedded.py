@@ -1,6 +1,8 @@
 """`streamrm run` as a process, on the embedded servers."""
 
 import signal
+import subprocess
+import sys
 
 import httpx
 import psutil
@@ -9,6 +11,7 @@ import pytest
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.children import free_port
 from streamrm.service.embedded import embedded_servers, locate_servers
+from tests.support.programs import find
 from tests.support.service import STATIONS, ServiceProcess, Site, has_ended, reports_of, running, until
 
 PART = 5 * STATIONS + 7
@@ -94,3 +97,34 @@ def test_an_unwritable_data_folder_names_its_key(tmp_path):
     site = Site(tmp_path, service={"data_dir": "stations.csv/data"})
     with pytest.raises(InputError, match=r"service\.data_dir"), embedded_servers(site.config):
         pass
+
+
+@pytest.mark.parametrize("limit", ["size=1m", "nr_inodes=3"])
+def test_a_full_disk_is_named(tmp_path, limit):
+    """The disk is a small one that only the service's own process sees."""
+    if (
+        not find("unshare")
+        or subprocess.run(["unshare", "-rm", "mount", "-t", "tmpfs", "tmpfs", tmp_path]).returncode
+    ):
+        pytest.skip("this user may not mount a small disk")
+    site = Site(tmp_path, service={"data_dir": "disk/data"})
+    script = (
+        f'mkdir disk; mount -t tmpfs -o {limit},size=1m tmpfs disk; cat /dev/zero > disk/filler; exec "$@"'
+    )
+    command = [
+        "unshare",
+        "-rm",
+        "sh",
+        "-c",
+        script,
+        "sh",
+        sys.executable,
+        "-m",
+        "streamrm",
+        "run",
+        "--config",
+        site.path,
+    ]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 1 and "Traceback" not in done.stderr
+    assert f"the disk that holds {tmp_path}/disk/data is full" in done.stderr

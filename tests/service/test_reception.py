@@ -123,7 +123,7 @@ async def test_the_probe_spares_a_session_that_is_named_by_the_login(
             await site.publish(reports_of()[:SOME])
             await journalled(redis_client, SOME)
             await until(context.ready)
-            assert sample(context, "sessions_lost_total") == 0
+            assert sample(context, "losses_total", feed="ku", kind="broker") == 0
 
 
 @pytest.mark.parametrize("persistence", ["true", "false"])
@@ -135,19 +135,23 @@ async def test_a_forgotten_session_is_noticed_while_running_and_at_a_start(
         site = Site(tmp_path, broker, redis_server)
         async with intake(site) as context:
             await until(lambda: redis_client.exists("streamrm:session:streamrm"))
-            assert sample(context, "sessions_lost_total") == 0
+            assert sample(context, "losses_total", feed="ku", kind="broker") == 0
             broker.stop()
             await until(lambda: not context.ready())
             broker.start()
             await until(context.ready)
-            assert sample(context, "sessions_lost_total") == forgets
+            assert sample(context, "losses_total", feed="ku", kind="broker") == forgets
+            await until(lambda: len(site.stream("events")) == forgets)
         broker.start()
         await site.publish(reports_of()[:SOME])
         async with intake(site) as context:
             await site.publish(reports_of()[SOME : 2 * SOME])
             await journalled(redis_client, SOME if forgets else 2 * SOME)
-            await until(lambda: sample(context, "sessions_lost_total") == forgets)
+            await until(lambda: sample(context, "losses_total", feed="ku", kind="broker") == forgets)
+            await until(lambda: len(site.stream("events")) == 2 * forgets)
     assert ("forgotten intake's session" in caplog.text) == forgets
+    told = {(event["type"], event["subject"]) for event in site.stream("events")}
+    assert told == ({("streamrm.health.loss", "broker")} if forgets else set())
 
 
 async def test_a_shared_group_is_told_its_limit(tmp_path, broker, redis_server, caplog):

@@ -1,8 +1,13 @@
 """TLS, passwords and the shipped ACL, against Mosquitto and Redis themselves."""
 
 import asyncio
+import getpass
 import logging
+import os
+import re
+import shutil
 import subprocess
+from functools import partial
 
 import pytest
 import trustme
@@ -13,7 +18,7 @@ from streamrm.config.load import load_config
 from streamrm.config.servers import MqttConfig
 from streamrm.errors import InputError, StreamrmError
 from streamrm.reports.messages import encode_message
-from streamrm.service.children import free_port
+from streamrm.service.children import ChildServer, free_port
 from streamrm.service.connections import mqtt_client
 from streamrm.service.journal import recent_reports
 from streamrm.service.logs import LogFormatter
@@ -21,6 +26,7 @@ from streamrm.service.publishing import paced_batches, publish_batches
 from streamrm.service.runner import run_service
 from streamrm.service.secrets import read_secret
 from tests.support import servers
+from tests.support.manual import code_blocks, read_page, section
 from tests.support.programs import require
 from tests.support.service import Site, reports_of, running, until
 
@@ -29,7 +35,8 @@ MQTT_PASSWORD, REDIS_PASSWORD, WRONG_PASSWORD = (
     "redis-h0rse/staple",
     "wrong-h0rse-staple",
 )
-REDIS_ACL = "~streamrm:* &streamrm:* +@all -@dangerous"  # as in docs/operations.md
+SECURITY = section(read_page("operations.md"), "Security")
+REDIS_ACL = re.search("`(~streamrm[^`]*)`", SECURITY)[1]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +70,7 @@ def secured(tmp_path_factory):
         tls_ca_cert_file=folder / "ca.pem",
         tls_cert_file=folder / "server.pem",
         tls_key_file=folder / "server.key",
+        appendfsync="everysec",
         requirepass="not-for-the-service",
         user=f"streamrm on >{REDIS_PASSWORD} {REDIS_ACL}",
     )
@@ -115,30 +123,67 @@ async def test_a_station_speaks_only_for_itself_and_no_secret_shows(site, caplog
     assert "h0rse" not in shown
 
 
-async def test_the_shipped_listener_keeps_a_station_out_of_the_services_session(site, secured, tmp_path):
-    folder, port = secured[0], free_port()
-    broker = servers.mosquitto(tmp_path / "broker")
-    addition = (servers.DEPLOY / "mosquitto/stations.conf").read_text()
-    for shipped, local in {
-        "/etc/mosquitto/acl": servers.DEPLOY / "mosquitto/acl",
-        "/etc/mosquitto": folder,
-        "listener 8883": f"listener {port} 127.0.0.1",
-    }.items():
-        addition = addition.replace(shipped, str(local))
-    with (broker.folder / "mosquitto.conf").open("a") as settings:
-        settings.write(addition)
-    report = reports_of()[0]
-    outside = replace(site.config.mqtt, url=f"mqtts://127.0.0.1:{port}", username=report.station)
-    inside = MqttConfig(url=broker.url, username="streamrm", password_env="MQTT_PASSWORD")
-    with broker:
-        async with mqtt_client(replace(site.config, mqtt=inside), identifier="streamrm") as service:
-            await service.subscribe("streamrm/reports/#", qos=1)
-            async with mqtt_client(replace(site.config, mqtt=outside), identifier="streamrm") as station:
+async def test_the_manuals_redis_user_may_check_the_settings(site, caplog):
+    async with running(site, roles=["intake"]):
+        assert [record.setting for record in caplog.records if hasattr(record, "setting")] == ["appendfsync"]
+
+
+async def test_the_manuals_steps_let_stations_in_and_keep_their_reports_through_a_restart(
+    secured, redis_server, redis_client, tmp_path, monkeypatch
+):
+    """Only the folders, the ports and the broker's user differ."""
+    etc, ports = tmp_path / "etc", (free_port(), free_port())
+    places = {"/etc/mosquitto": etc, "/var/lib/mosquitto": etc, "chown mosquitto": f"chown {os.getuid()}"}
+    places |= {"listener 1883": f"listener {ports[0]}", "listener 8883": f"listener {ports[1]} 127.0.0.1"}
+
+    def localised(text):
+        return re.sub("|".join(places), lambda found: str(places[found[0]]), text)
+
+    etc.mkdir()
+    for name in ("server.pem", "server.key"):
+        shutil.copy(secured[0] / name, etc)
+    ((_, steps),) = code_blocks(SECURITY, "sh")
+    steps += f"mosquitto_passwd -b /etc/mosquitto/passwords A%2FB {MQTT_PASSWORD}"
+    for variable in ("SERVICE_PASSWORD", "STATION_PASSWORD"):
+        monkeypatch.setenv(variable, MQTT_PASSWORD)
+    follow = partial(
+        subprocess.run, ["sh", "-ec", localised(steps)], cwd=servers.DEPLOY / "mosquitto", check=True
+    )
+    await asyncio.to_thread(follow)
+    settings = etc / "mosquitto.conf"
+    settings.write_text(f"user {getpass.getuser()}\n{localised(settings.read_text())}")
+    child = ChildServer("mosquitto", [require("mosquitto"), "-c", str(settings)], ports[1], etc)
+    login = {
+        "url": f"mqtt://127.0.0.1:{ports[0]}",
+        "username": "streamrm",
+        "password_env": "SERVICE_PASSWORD",
+    }
+    site = Site(tmp_path / "site", None, redis_server, mqtt=login)
+    table = site.folder / "stations.csv"
+    table.write_text(table.read_text().replace("S000", "A/B"))
+    outside = MqttConfig(
+        url=f"mqtts://127.0.0.1:{ports[1]}", password_env="STATION_PASSWORD", ca_file=secured[0] / "ca.pem"
+    )
+    reports = {
+        "S017": replace(reports_of()[0], station="S017"),
+        "A%2FB": replace(reports_of()[0], station="A/B"),
+    }
+    with servers.Server("mqtt", child) as broker:
+        async with running(site, roles=["intake"]):
+            pass
+        broker.start()
+        for user, report in reports.items():
+            # Under the service's id, a clean start would empty its queue.
+            async with mqtt_client(
+                replace(site.config, mqtt=replace(outside, username=user)), identifier="streamrm"
+            ) as station:
                 await station.publish(*encode_message([report]), qos=1)
-            assert (await anext(service.messages)).payload == encode_message([report])[1]
-        anonymous = replace(site.config, mqtt=MqttConfig(url=broker.url))
+        async with running(site, roles=["intake"]) as context:
+            await until(lambda: redis_client.xrange("streamrm:{ku}:journal", 2))
+            assert await recent_reports(context.redis, "ku", 10) == list(reports.values())
+        anonymous = replace(site.config, mqtt=MqttConfig(url=login["url"]))
         with pytest.raises(StreamrmError, match="Not authorized"):
-            await publish_batches(anonymous, paced_batches([report], 0))
+            await publish_batches(anonymous, paced_batches(reports.values(), 0))
 
 
 @pytest.mark.parametrize(

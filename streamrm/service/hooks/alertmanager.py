@@ -12,11 +12,7 @@ from streamrm.service.hooks.http import HttpSender
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 _PATH = "/api/v2/alerts"
-_NAMES = {
-    "hotspot": "StreamrmHotspot",
-    "watch": "StreamrmWatchExceeded",
-    "feed": "StreamrmFeedSilent",
-}
+_NAMES = {"hotspot": "StreamrmHotspot", "watch": "StreamrmWatchExceeded", "feed": "StreamrmFeedSilent"}
 _TEST_NAME = "StreamrmTest"
 _RESEND_S = 60.0
 _LIFETIME_S = 3600.0  # an alert outlives a restart of the service, since no news is not good news
@@ -28,11 +24,6 @@ def _ending(event: Event, now_ns: int) -> dict[str, object]:
     summary = f"Ended while the hook could not follow. Last: {event.data.summary}"
     end = to_rfc3339(now_ns - _CLOCK_SLACK_S * NS_PER_S)
     return {"endsAt": end, "annotations": {"summary": summary, "event_id": event.id}}
-
-
-def lasts(event_type: str) -> bool:
-    """Whether it is of an alert that fires until another event ends it."""
-    return family(event_type) in _NAMES
 
 
 class AlertmanagerSender(HttpSender):

@@ -5,12 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from streamrm.radiomap.alerts import AlertState, Event, EventData
 from streamrm.radiomap.alerts.events import SCHEMA, make_event
 from streamrm.radiomap.alerts.wording import name_place
 from streamrm.service.context import ServiceContext
-from streamrm.service.hooks.alertmanager import AlertmanagerSender, lasts
+from streamrm.service.hooks.alertmanager import AlertmanagerSender
 from streamrm.service.hooks.courier import Courier
 from streamrm.service.hooks.filters import alert_key, resolves
 from streamrm.service.hooks.hook import Hook, decode_event
@@ -22,7 +23,8 @@ from streamrm.times import to_rfc3339
 # The state and the last event come from one moment, so the state is what the events up to that one say.
 _READ = """#!lua flags=no-writes
 local newest = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
-return {newest and newest[1] or '0-0', redis.call('HGET', KEYS[1], 'state') or ''}
+local stopped = redis.call('HEXISTS', KEYS[3], 'stale')
+return {newest and newest[1] or '0-0', redis.call('HGET', KEYS[1], 'state') or '', stopped}
 """
 
 
@@ -70,7 +72,7 @@ class FiringCourier(Courier):
     async def _settle(self, feed: str, waiting: Waiting) -> bool:
         if not await super()._settle(feed, waiting):
             return False
-        if (event := decode_event(waiting.body)) and event.data.feed == feed and lasts(event.type):
+        if (event := decode_event(waiting.body)) and event.data.feed == feed:
             body = None if resolves(event.type) else waiting.body
             await self._ledgers[feed].set_firing(alert_key(event), body)
         return True
@@ -119,13 +121,15 @@ class FiringCourier(Courier):
     async def _open_alerts(self, feed: str) -> dict[str, Event] | None:
         """None while that is not known: an alert must never end for want of a state."""
         keys = FeedKeys(feed)
-        newest, stored = await self._redis.eval(_READ, 2, keys.state, keys.events)
+        newest, stored, stopped = await self._redis.eval(_READ, 3, keys.state, keys.events, keys.troubles)
         if not self._ledgers[feed].has_passed(newest.decode()):
             return None
         try:
-            return open_alerts(feed, msgspec.msgpack.decode(stored, type=_Alerts).alerts)
+            state = msgspec.msgpack.decode(stored, type=_Alerts).alerts
         except (msgspec.DecodeError, UnicodeError):
             return None
+        # A feed that has stopped cannot note its own silence.
+        return open_alerts(feed, replace(state, stale=state.stale or bool(stopped)))
 
     async def _take_up(self, feed: str, opening: Event) -> bool:
         """Whether the alert is to fire, by the hook's filters and the mutes."""

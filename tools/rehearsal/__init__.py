@@ -1,0 +1,1 @@
+"""Runs deploy/ without a container engine."""
