@@ -9,7 +9,6 @@ from streamrm.estimation.findings import Pass
 from streamrm.files.outputs import write_whole
 from streamrm.radiomap.alerts.wording import name_pass
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
-from streamrm.radiomap.pass_chart import chart_of
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.terminal import printable
@@ -37,7 +36,8 @@ class PassList:
         return {each.norad_id for _, each in self._passes() if each.probability >= least_probability}
 
     def draw(self, folder: Path) -> None:
-        from streamrm.radiomap.pass_plot import encode_pass_plot  # slow to import
+        from streamrm.radiomap.pass_chart import chart_of  # both are slow to import
+        from streamrm.radiomap.pass_plot import encode_pass_plot
 
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -54,6 +55,26 @@ class _LeafCompiler(Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
 
+class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Optimises once, and does not interleave vector loops, which makes several copies of each and gains
+    nothing over a few hundred stations. With a Numba that has other private names, it only takes longer."""
+
+    def _optimize_final_module(self) -> None:
+        if not (hasattr(llvm, "create_pass_builder") and hasattr(self.codegen, "_tm")):
+            return super()._optimize_final_module()  # type: ignore[no-any-return]
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization, options.loop_interleaving, options.slp_vectorization = True, False, False
+        builder = llvm.create_pass_builder(self.codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _FillerCompiler(Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
 def leaf(function: Function) -> Function:
     """Compiles an inner function that allocates nothing. Counting references would double its time."""
     return cast(
@@ -66,7 +87,7 @@ def spliced(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 
 
-def _cached(function: Function, **options: bool) -> Function:
+def _cached(function: Function, **options: object) -> Function:
     # Numba notices a change to the function's own file only, so the name carries a digest of them all.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
@@ -82,5 +103,5 @@ def kernel(function: Function) -> Function:
 
 
 def filler(function: Function) -> Function:
-    """A `kernel` that allocates nothing and fills its caller's arrays. It compiles in half the time."""
-    return _cached(function, _nrt=False)
+    """A `kernel` that allocates nothing and fills its caller's arrays, and so counts no references."""
+    return _cached(function, _nrt=False, pipeline_class=_FillerCompiler)

@@ -6,11 +6,10 @@ horizon, abrupt edges, and the stations that heard nothing.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
-from scipy.stats import qmc
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.model.tuning import TUNING
@@ -22,11 +21,18 @@ from streamrm.estimation.passes.samples import Records, by_station, evenly, in_o
 from streamrm.estimation.passes.state import Receiver
 
 PASSES = TUNING.passes
-_DRAWS = ndtri(qmc.Halton(4, seed=0).random(PASSES.draws // 2))
-_DRAWS = np.vstack([_DRAWS, -_DRAWS])  # standard normal, and evenly spread
-_SHIFTS = ndtri((np.arange(9) + 0.5) / 9)  # likewise
+_SHIFTS = ndtri((np.arange(9) + 0.5) / 9)  # standard normal, and evenly spread
 _SILENT_SAMPLES = 3  # of each station that heard nothing
 _SINE_DOUBT = 0.15  # of where one station starts to hear what another does
+
+
+@cache
+def _draws() -> Floats:
+    """Likewise, in an orbit's four unknowns."""
+    from scipy.stats import qmc  # slow to import
+
+    half = ndtri(qmc.Halton(4, seed=0).random(PASSES.draws // 2))
+    return np.vstack([half, -half])
 
 
 @dataclass(frozen=True)
@@ -124,9 +130,9 @@ class Weighing:
         )
         rows = rows[curves.satellite[rows] != STEADY]
         values, axes = np.linalg.eigh(curves.covariance[rows, :4, :4])
-        shifts = _DRAWS @ (axes * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2)
-        orbits, curve = (curves.orbits[rows, None] + shifts).reshape(-1, 4), rows.repeat(len(_DRAWS))
-        log_weight = curves.log_weight[curve] - np.log(len(_DRAWS))
+        shifts = _draws() @ (axes * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(1, 2)
+        orbits, curve = (curves.orbits[rows, None] + shifts).reshape(-1, 4), rows.repeat(len(_draws()))
+        log_weight = curves.log_weight[curve] - np.log(len(_draws()))
         return self._with_power(
             Accounts(curves.satellite[curve], curves.base[curve], orbits, curve, log_weight)
         )

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri
-from scipy.stats import qmc
 from sgp4.api import SatrecArray
 
 from streamrm.arrays import Floats, Ints
@@ -58,6 +57,8 @@ def _horizon_axes(place_m: Floats, time_s: Floats) -> Floats:
 
 @cache
 def _trial_orbits() -> Floats:
+    from scipy.stats import qmc  # slow to import
+
     closest, aside, heading, height = (qmc.Sobol(4, scramble=False).random(PASSES.trial_orbits) + 1e-5).T
     median_km, spread = PASSES.height_km
     along_and_across = (2 * np.c_[closest, aside] - 1) * _TRIAL_REACH
