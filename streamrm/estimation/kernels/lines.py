@@ -139,6 +139,12 @@ def _log_density(belief: Floats, noise: Floats) -> float:
     return -float(squares / determinant + math.log(determinant)) / 2
 
 
+@leaf
+def _is_news(belief: Floats, noise: Floats) -> bool:
+    """Whether a run would tell its trace more than that predicts."""
+    return bool(belief[2] > noise[0] / 4 or belief[4] > noise[1] / 4)
+
+
 @kernel
 def cluster(
     where: Floats, seen: Floats, noise: Floats, alone: Floats, swing: float, seeds: Ints, most: int
@@ -151,14 +157,21 @@ def cluster(
     traces, starts, conditions = np.full(count, NO_LINE), np.empty(most, np.int64), np.zeros(most, np.int64)
     beliefs, gains = np.empty((most, count, 5)), np.empty((most, count, 2, 2 * _MOST_CONDITIONS))
     odds, found, total = np.empty((most, count)), 0, 0.0
-    for _ in range(count):
-        trace, new, best = found, NO_LINE, 0.0
-        for r in range(count if found >= len(seeds) else 0):
-            for j in range(found if traces[r] == NO_LINE else 0):
-                if odds[j, r] > best:
-                    trace, new, best = j, r, odds[j, r]
+    likeliest = np.empty(count, np.int64)
+    while count and traces.min() == NO_LINE:
+        trace, new, best, free = found, NO_LINE, 0.0, count if found >= max(len(seeds), 1) else 0
+        for r in range(free):
+            likeliest[r] = j = 0
+            for other in range(1, found if traces[r] == NO_LINE else 0):
+                likeliest[r] = j = other if odds[other, r] > odds[j, r] else j
+            better = traces[r] == NO_LINE and odds[j, r] > best
+            if better and conditions[j] < _MOST_CONDITIONS and _is_news(beliefs[j, r], noise[r]):
+                trace, new, best = j, r, odds[j, r]
+        for r in range(free):  # these change no trace, so they need no pass each
+            if traces[r] == NO_LINE and odds[likeliest[r], r] > best:
+                traces[r], total = likeliest[r], total + odds[likeliest[r], r]
         if new == NO_LINE:
-            if found == most:
+            if found == most or traces.min() != NO_LINE:
                 break
             new = seeds[found] if found < len(seeds) else int(np.argmin(traces))
             starts[found], found = new, found + 1
@@ -168,8 +181,7 @@ def cluster(
                 belief[0], belief[1] = seen[r, 0] - seen[new, 0], seen[r, 1]
                 belief[2], belief[3], belief[4] = block[0, 0], block[0, 1], block[1, 1]
         traces[new], total, own = trace, total + best, beliefs[trace]
-        news = own[new, 2] > noise[new, 0] / 4 or own[new, 4] > noise[new, 1] / 4
-        if news and conditions[trace] < _MOST_CONDITIONS:
+        if _is_news(own[new], noise[new]):
             _condition(where, noise, swing, new, traces, own, gains[trace], 2 * conditions[trace])
             conditions[trace] += 1
             for r in range(count):
