@@ -12,6 +12,7 @@ _ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS_M / EQUATOR_RADIUS_M) ** 2
 _AXES_M = np.array([EQUATOR_RADIUS_M, EQUATOR_RADIUS_M, POLAR_RADIUS_M])
 
 BoundingBox = tuple[float, float, float, float]
+_STATIONS_TOGETHER = 500  # their angles to all the satellites then stay in the processor's cache
 
 
 def dot(a: Floats, b: Floats) -> Floats:
@@ -94,14 +95,24 @@ def visible(
     min_stations: int = 1,
 ) -> Bools:
     """The paper's screen with an elevation mask: which of (N, 3) satellites enough of (M, 3) stations see."""
-    up = local_up(stations_ecef_m)
-    radius_m = length(satellites_ecef_m)[:, None]
-    product = satellites_ecef_m @ stations_ecef_m.T
-    range_m = np.sqrt(np.maximum(radius_m**2 - 2 * product + dot(stations_ecef_m, stations_ecef_m), 0))
-    height_m = satellites_ecef_m @ up.T - dot(stations_ecef_m, up)
-    high_enough = height_m >= range_m * np.sin(np.radians(min_elevation_deg))
-    near_nadir = radius_m - product / radius_m >= range_m * np.cos(np.radians(max_off_nadir_deg))
-    return np.asarray((high_enough & near_nadir).sum(axis=1) >= min_stations)
+    least_sine, least_cosine = np.sin(np.radians(min_elevation_deg)), np.cos(np.radians(max_off_nadir_deg))
+    seen_by, parts = (
+        np.zeros(len(satellites_ecef_m), np.int64),
+        len(stations_ecef_m) // _STATIONS_TOGETHER + 1,
+    )
+    for part in range(parts):  # each is spread over the network, so the first settles most of those in view
+        unsettled = np.flatnonzero(seen_by < min_stations)
+        satellites_m, stations_m = satellites_ecef_m[unsettled], stations_ecef_m[part::parts]
+        up, radius_m, product = (
+            local_up(stations_m),
+            length(satellites_m)[:, None],
+            satellites_m @ stations_m.T,
+        )
+        range_m = np.sqrt(np.maximum(radius_m**2 - 2 * product + dot(stations_m, stations_m), 0))
+        high_enough = satellites_m @ up.T - dot(stations_m, up) >= range_m * least_sine
+        near_nadir = radius_m - product / radius_m >= range_m * least_cosine
+        seen_by[unsettled] += (high_enough & near_nadir).sum(axis=1)
+    return np.asarray(seen_by >= min_stations)
 
 
 def bbox_axes_deg(bbox: BoundingBox, rows: int, columns: int) -> tuple[Floats, Floats]:
