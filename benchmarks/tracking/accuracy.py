@@ -115,6 +115,8 @@ def main():
             everything += outcomes
     print()
     _print_reliability([claim for outcome in everything for claim in outcome.claims])
+    print("\nOf being unlisted:\n")
+    _print_reliability([claim for outcome in everything for claim in outcome.unlisted_claims])
     print()
     _print_faults(everything)
 

@@ -32,6 +32,7 @@ def make_scene(kind, seed, changes=None, catalogue=None):
 class Outcome:
     score: Score = field(default_factory=Score)
     claims: list = field(default_factory=list)  # of (probability, whether it was right)
+    unlisted_claims: list = field(default_factory=list)  # the same, of being unlisted
     kriging_rmse_db: float | None = None
     step_s: float = 0.0  # processor time, over all the windows
     faulty: int = 0
@@ -58,6 +59,8 @@ def play(kind, seed, changes=None, catalogue=None, kriging=False):
         pairs = pair_beams(each.truth.beams, update.beams)
         right = [claim for beam, claim in pairs if beam.norad_id == claim.norad_id]
         outcome.claims += [(claim.probability, claim in right) for claim in update.beams]
+        right = [claim for beam, claim in pairs if beam.norad_id is None]
+        outcome.unlisted_claims += [(claim.unlisted_probability, claim in right) for claim in update.beams]
     flagged = {suspect.station for suspect in update.suspect_stations}
     outcome.faulty, outcome.faulty_flagged = len(scene.faults), len(flagged & scene.faults.keys())
     outcome.sound = len(scene.feed.stations) - outcome.faulty

@@ -24,9 +24,9 @@ def small_budget(monkeypatch):
 def spending(monkeypatch):
     spent, conclude = [], step._conclude
 
-    def noted(memory, network, judge):
+    def noted(memory, network, judge, fit):
         spent.append(judge.problem.effort.spent)
-        return conclude(memory, network, judge)
+        return conclude(memory, network, judge, fit)
 
     monkeypatch.setattr(step, "_conclude", noted)
     return spent

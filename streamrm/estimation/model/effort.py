@@ -33,8 +33,8 @@ class Size(NamedTuple):
     def equations(self) -> float:
         once, report, product = _PACE.equations
         squares = self.lines**2 / self.rows + self.unknowns * self.parameters**2
-        coupled = self.lines * self.unknowns
-        products = self.stations * (squares / 2 + 5 * coupled + 15 * self.lines) + self.parameters**3
+        coupled, (coupling, line) = self.lines * self.unknowns, _PACE.products
+        products = self.stations * (squares / 2 + coupling * coupled + line * self.lines) + self.parameters**3
         heard = _PACE.hearing[1] * self.hearings * self.parameters
         return once + report * self.rows * self.stations * (self.unknowns > 0) + product * products + heard
 
@@ -44,8 +44,13 @@ class Effort:
     spent: float = 0.0
     limit: float = math.inf
 
-    def exhausted(self, share: float = 1.0) -> bool:
-        return self.spent >= share * self.limit
+    def exhausted(self) -> bool:
+        """Whether the whole budget is spent."""
+        return self.spent >= self.limit
+
+    def may_search(self) -> bool:
+        """Whether there is room to begin a search or an exchange, and to weigh what it finds."""
+        return self.spent < _PACE.search_share * self.limit
 
     def review(self, origins: int) -> None:
         self.spent += _PACE.review[0] + _PACE.review[1] * origins

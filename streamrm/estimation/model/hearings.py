@@ -109,6 +109,12 @@ class Hearings:
         count = np.bincount(pair, part.count).astype(np.float64)
         return Hearings(self.traces, cells, part.trace[first], count)
 
+    def of_stations(self, columns: Ints) -> "Hearings | None":
+        """Those of a sample of the stations, whose columns are in order."""
+        kept = np.isin(self.cells[1], columns)
+        cells = np.array([self.cells[0, kept], columns.searchsorted(self.cells[1, kept])])
+        return Hearings(self.traces, cells, self.trace[kept], self.count[kept]) if kept.any() else None
+
     def _claims(self, strengths: Floats) -> Floats:
         """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""
         return np.asarray(strengths / strengths.sum(axis=0) @ self.by_trace)

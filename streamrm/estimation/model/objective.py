@@ -39,14 +39,18 @@ class Problem:
     window_s: float
     # In a problem of one row, sources that began before this are held still, and no rate is fitted.
     since_s: float = -math.inf
+    held: frozenset[int] = frozenset()  # the keys of others that are held still
     hearings: Hearings | None = None
     effort: Effort = field(default_factory=Effort)  # shared by all the problems of a step
+
+    def holds(self, source: Source) -> bool:
+        return source.on_s < self.since_s or source.key in self.held
 
     def free(self, source: Source) -> Ints:
         """The parameters that are fitted."""
         readings = self.readings
         rows = readings.rows_of(source.on_s, source.off_s)
-        if rows.start >= rows.stop or source.on_s < self.since_s:
+        if rows.start >= rows.stop or self.holds(source):
             return _NONE
         if source.settled:
             return source.SETTLED
@@ -143,10 +147,15 @@ def complexity(fit: Fit) -> float:
 def field_cost(sites: Sites, values: Floats, noise: Floats, spread: float, range_km: float) -> float:
     """Minus the log density of the stations' values, if they are a smooth field plus independent noise."""
     mean, variance = krige(sites.correlations(range_km), sites.earlier, values, noise, spread**2)
-    return independent_cost(values - mean, variance + noise)
+    return _normal_cost(values[sites.tested] - mean, variance + noise[sites.tested]) * sites.tested.step
 
 
-def independent_cost(values: Floats, variance: Floats) -> float:
+def independent_cost(sites: Sites, values: Floats, variance: Floats) -> float:
+    """The same, if they are only noise."""
+    return _normal_cost(values[sites.tested], variance[sites.tested]) * sites.tested.step
+
+
+def _normal_cost(values: Floats, variance: Floats) -> float:
     return float((np.log(variance) + values**2 / variance).sum() / 2)
 
 
@@ -156,7 +165,8 @@ def field_costs(fit: Fit, index: int) -> Floats:
     noise = variance + problem.antenna_spread**2 + (TUNING.nugget_db * DB) ** 2
     sites = problem.readings.sites
     costs = [field_cost(sites, values, noise, spread * DB, range_km) for spread, range_km in source.FIELDS]
-    return np.asarray(np.array(costs) - independent_cost(values, variance + problem.spread(source) ** 2))
+    independent = independent_cost(sites, values, variance + problem.spread(source) ** 2)
+    return np.asarray(np.array(costs) - independent)
 
 
 def coherence(fit: Fit) -> float:
@@ -167,7 +177,7 @@ def coherence(fit: Fit) -> float:
 
 def _site(source: Source, readings: Readings) -> tuple[list[float] | None, float]:
     """Where a source starts, and the price of being there: anywhere among the stations, and seldom beyond."""
-    key, sites = ("site", id(source)), readings.sites
+    key, sites = ("site", id(source)), readings.sites.network or readings.sites
     if key not in readings.cache:
         place_km, price = source.place_km(source.at_s), 0.0
         if place_km is not None:

@@ -16,10 +16,16 @@ from streamrm.estimation.kernels.kriging import correlations
 from streamrm.estimation.model.tuning import TUNING
 
 
+def scattered(count: int) -> Floats:
+    """A number from 0 to 1 for each index. Those under any limit are spread evenly (the golden sequence)."""
+    return np.asarray(np.arange(count) * (5**0.5 - 1) / 2 % 1)
+
+
 class Sites:
     """Where the stations stand, and who is near whom."""
 
     def __init__(self, ecef_km: Floats) -> None:
+        self.network: Sites | None = None  # of which these are a sample
         self.ecef_km, self.tree = ecef_km, KDTree(ecef_km)
         distance_km, nearest = self.tree.query(ecef_km, k=min(max(TUNING.patch_stations), len(ecef_km)))
         self.nearest: Ints = nearest  # (M, k), from the station itself outwards
@@ -27,6 +33,7 @@ class Sites:
         share_km2 = np.pi * np.median(distance_km[:, -1]) ** 2 / (nearest.shape[1] - 1)
         self.spacing_km = max(float(np.sqrt(share_km2)), 1.0)
         self.area_km2 = self.spacing_km**2 * len(ecef_km)
+        self.tested = slice(None, None, -(-len(ecef_km) // TUNING.pace.field_stations))  # for a field
         self._correlations: dict[float, Floats] = {}
         self._axes_km, self._squares_km2 = -2 * ecef_km.T.copy(), (ecef_km**2).sum(axis=1)
 
@@ -49,21 +56,22 @@ class Sites:
 
     @cached_property
     def earlier(self) -> Ints:
-        """(M, k): each station's nearest among those before it in a scattered order, then -1. The product of
-        each value's density given these approximates a field's joint density (Vecchia, 1988)."""
+        """(n, k): each `tested` station's nearest among those before it in a scattered order, then -1. The
+        product of each value's density given these approximates a field's joint density (Vecchia, 1988)."""
         count = len(self.ecef_km)
-        order = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1, kind="stable")
+        order = np.argsort(scattered(count), kind="stable")
         earlier, start = np.full((count, TUNING.kriging_neighbours), -1), 1
         while start < count:  # each block looks at those before it, and is a fifth as large as they are
             block = order[start : start + max(start // 5, 1)]
             most = min(start, TUNING.kriging_neighbours)
             _, rows = KDTree(self.ecef_km[order[:start]]).query(self.ecef_km[block], k=range(1, most + 1))
             earlier[block, :most], start = order[rows], start + len(block)
-        return earlier
+        return np.ascontiguousarray(earlier[self.tested])
 
     def correlations(self, range_km: float) -> Floats:
         if range_km not in self._correlations:
-            self._correlations[range_km] = correlations(self.ecef_km, self.earlier, self.ecef_km, range_km)
+            tested_km = self.ecef_km[self.tested]
+            self._correlations[range_km] = correlations(tested_km, self.earlier, self.ecef_km, range_km)
         return self._correlations[range_km]
 
 
@@ -82,13 +90,12 @@ class Readings:
     level: Floats  # (T, M): the mean of the log of their power in mW
     count: Floats  # (T, M): how many windows that is worth; zero where there was no report
     stations_ecef_m: Floats  # (T, M, 3), or (1, M, 3) if none has moved
-    cache: dict[Hashable, Any] = field(
-        default_factory=dict, repr=False
-    )  # geometry, for as long as these last
+    cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)  # geometry, while these last
+    sample: Sites | None = None  # if the stations are only some of a network
 
     @cached_property
     def sites(self) -> Sites:
-        return _sites(self.stations_ecef_m[-1].tobytes())
+        return self.sample or _sites(self.stations_ecef_m[-1].tobytes())
 
     def rows_of(self, on_s: float, off_s: float) -> slice:
         """The rows that a life touches."""
@@ -118,7 +125,15 @@ class Readings:
     def take(self, rows: slice) -> "Readings":
         arrays = (self.edges_s, self.row_s, self.time_s, self.level, self.count)
         edges_s, row_s, time_s, level, count = (array[rows] for array in arrays)
-        return Readings(edges_s, row_s, time_s, level, count, self.positions_m(rows))
+        return Readings(edges_s, row_s, time_s, level, count, self.positions_m(rows), sample=self.sample)
+
+    def of_stations(self, columns: Ints, densest_share: float) -> "Readings":
+        """A sample, which has that share of the stations where it has most."""
+        arrays = (self.time_s, self.level, self.count, self.stations_ecef_m)
+        time_s, level, count, stations_m = (array.take(columns, axis=1) for array in arrays)
+        sites = Sites(stations_m[-1] / 1e3)
+        sites.network, sites.spacing_km = self.sites, self.sites.spacing_km / math.sqrt(densest_share)
+        return Readings(self.edges_s, self.row_s, time_s, level, count, stations_m, sample=sites)
 
     def merged(self, rows: slice, trust: Floats) -> "Readings":
         """These rows as one. `trust` (T, M) discounts a station's outliers against its other readings."""
@@ -134,6 +149,7 @@ class Readings:
             (shares * part.level).sum(axis=0, keepdims=True),
             total[None],
             stations_m if len(stations_m) == 1 else (shares[..., None] * stations_m).sum(0, keepdims=True),
+            sample=self.sample,
         )
 
     def differences(self, first: int | slice, second: int | slice, noise: float) -> Floats:

@@ -34,16 +34,36 @@ def solve(
         chosen = [problem.free(source) for source in start.sources]
     else:
         chosen = [source.OUTLINE[: None if k == probe else 0] for k, source in enumerate(start.sources)]
-    system, length, deal = System(problem, start, chosen), 1.0, like.deal if like else None
+    fit, hopeless = _descend(System(problem, start, chosen), iterations, to_beat, like)
+    recentred = tuple(source.recentred() for source in fit.sources) if iterations else fit.sources
+    if hopeless or all(new is old for new, old in zip(recentred, fit.sources, strict=True)):
+        return fit
+    start = Estimate(recentred, fit.calibration, fit.floor)
+    return solve(problem, start, iterations=iterations // 2, to_beat=to_beat, probe=probe)
+
+
+def solve_stations(problem: Problem, start: Estimate) -> Fit:
+    """The stations' best fit to sources whose forms are known."""
+    chosen = [problem.free(source)[:1] for source in start.sources]
+    return _descend(System(problem, start, chosen), TUNING.first_iterations)[0]
+
+
+def _descend(
+    system: System, iterations: int, to_beat: float = math.inf, like: Fit | None = None
+) -> tuple[Fit, bool]:
+    """The fit, and whether it was given up."""
+    length, deal = 1.0, like.deal if like else None
     best = system.resumed(like) if like else system.linearised(system.tried(system.first))
     direction = system.direction(best)
+    # A score costs as much as an iteration on one row, and far less than one on many.
+    scored_every = 2 if system.size.rows == 1 else 1
     for iteration in range(iterations):
         if direction.fall * length < TUNING.tolerance:
             break
-        if to_beat < math.inf and iteration and iteration % 2 == 0:
+        if to_beat < math.inf and (like or iteration > 1) and iteration % scored_every == 0:
             fit = system.fit(best, direction, deal)
             if fit.score - TUNING.hope * direction.fall > to_beat:
-                return fit
+                return fit, True
         point, step = best.point, direction.step
         trial = system.tried(Point(point.values + length * step.values, point.own + length * step.own))
         if trial.cost + length * direction.occam < best.cost:
@@ -51,12 +71,7 @@ def solve(
             direction = system.direction(best)
         else:
             length *= _BACKTRACK
-    fit = system.fit(best, direction, deal)
-    recentred = tuple(source.recentred() for source in fit.sources) if iterations else fit.sources
-    if all(new is old for new, old in zip(recentred, fit.sources, strict=True)):
-        return fit
-    start = Estimate(recentred, fit.calibration, fit.floor)
-    return solve(problem, start, iterations=iterations // 2, to_beat=to_beat, probe=probe)
+    return system.fit(best, direction, deal), False
 
 
 def screen(fit: Fit, templates: list[Source]) -> tuple[Floats, Floats]:

@@ -95,6 +95,15 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         """`lit` (T, M) scales each report's power: it is 0 outside the source's life."""
         raise NotImplementedError
 
+    def scaled(self, readings: Readings, rows: slice) -> Columns:
+        """The first of its columns alone, for when nothing but its level changes."""
+        power = self.power(readings, with_errors=False)[rows]
+
+        def fill(values: Floats, out: Floats) -> None:
+            np.multiply(power, np.exp(values - self.values[0]), out=out[:, 0])
+
+        return fill
+
     def place_km(self, time_s: float) -> Floats | None:
         """Earth-fixed; None for a source that is everywhere."""
         return None

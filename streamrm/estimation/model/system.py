@@ -68,7 +68,7 @@ class System:
             if not len(free):
                 self._background += source.power(readings)
                 continue
-            slot, width = -1, source.width()
+            slot, width = -1, source.width() if len(free) > 1 else 1
             if k < real and (spread := problem.spread(source)):
                 slot = len(own)
                 own.append(np.zeros(count) if source.errors is None else source.errors)
@@ -108,16 +108,16 @@ class System:
         self._fills = []
         for line, (k, (free, _)) in enumerate(self.free.items()):
             source, (start, width, first_row, end_row, *_) = self.start.sources[k], layout[line]
-            given = source.values, source.mean, source.precision, source.table()
-            cost += newton.lay_out(given, free, readings.row_s - source.at_s, places[line], out, self.squares)
             span, lines = slice(first_row, end_row), slice(start, start + width * (end_row - first_row))
-            self._fills.append(
-                (
-                    source.columns(readings, span, source.lit(readings, span)),
-                    self._lines[1, lines].reshape(-1, width),
-                    buffer[lines].reshape(end_row - first_row, width, -1),
-                )
-            )
+            given = source.values, source.mean, source.precision, source.table()
+            if len(free) > 1:
+                fill = source.columns(readings, span, source.lit(readings, span))
+            else:  # its level, which only scales its power
+                given = source.values[:1], source.mean[:1], source.precision[:1, :1].copy(), source.table()
+                fill = source.scaled(readings, span)
+            cost += newton.lay_out(given, free, readings.row_s - source.at_s, places[line], out, self.squares)
+            into = buffer[lines].reshape(end_row - first_row, width, -1)
+            self._fills.append((fill, self._lines[1, lines].reshape(-1, width), into))
         return cost
 
     def _enter_floor(self) -> float:

@@ -143,15 +143,18 @@ class Tuning:
     temperature: float = 1.3  # divides the evidence for a name, which takes the other sources for granted
     most_probability: float = 0.995  # the model itself may be wrong
     least_doubt: float = 1e-6  # of a name, beyond which a lead says no more
-    # Log odds that a name is sound, for each of its signs: from `python -m benchmarks.tracking.confidence`.
-    soundness_weights: tuple[tuple[str, float], ...] = (
-        ("constant", -3.0),
-        ("lead", 1.91),
-        ("support", 0.5),
-        ("company", -1.09),
-        ("doppler", 0.52),
-        ("elliptical", -0.26),
-        ("unlisted", -0.04),
+    least_dark_share: float = 0.02  # of the stations, under which fewer say no more
+    # What each sign adds to the log odds that a name is sound, and that "unlisted" is: from
+    # `python -m benchmarks.tracking.confidence`.
+    soundness: tuple[tuple[str, float, float], ...] = (
+        ("constant", -2.79, -2.4),
+        ("lead", 1.51, 0.32),
+        ("support", 0.36, 0.66),
+        ("company", -0.51, -0.15),
+        ("dark", 0.02, 0.73),
+        ("doppler", 0.57, 0.68),
+        ("elliptical", -0.21, -0.56),
+        ("unlisted", -0.26, 0.1),
     )
     faint_evidence: float = 5.0  # a source with no more support than this is as likely a mistake as not
     survival_temperature: float = 3.0  # divides the evidence that a covered source lives on
@@ -232,7 +235,8 @@ class Tuning:
     probe_lag: float = 10.0  # by which a probed transmitter may trail, and still be fitted with the rest
     absent_evidence: float = 150.0  # from readings under an ended source, for it not to be tried again
     search_fits: int = 60  # the most that one search may make
-    naming_allowance: float = 10.0  # about the most that a name takes off a nameless beam's price
+    regrowth_lag: float = 10.0  # for each source that one of another kind replaces, for more to be added
+    naming_allowance: float = 6.0  # a name seldom takes more off a nameless beam's price
     longest_wait: int = 16  # windows between tries of a move that keeps being refused
     refusal_evidence: float = 2.0  # against a proposal, for each window that it is then left alone
     refused_wait: int = 30  # and the most of those
@@ -245,10 +249,13 @@ class Tuning:
     split_offset: float = 0.6  # of a source's length, from its centre to each half's
     split_radius: float = 0.75  # of its radius
     split_wait: int = 6  # the longest: a hidden beam shows more with every window
-    plain_probability: float = 0.8  # of every name, for another pattern to be tried from the present beams
+    plain_probability: float = 0.8  # of a name, for its beam to be no patch on a misfit
+    held_probability: float = 0.95  # and for it to be held still when all that is on is searched again
+    regrowth_evidence: float = 1.0  # that a beam is unlisted, for it to be grown anew with its neighbours
+    regrown_beams: int = 3  # the most at once
     pattern_lag: float = 6.0  # of the present beams under another pattern, beyond which it gets no search
-    pattern_wait: int = 120  # the longest, while the beams are plainly named
-    odd_pattern_wait: int = 24  # and while they are not
+    pattern_wait: int = 120  # the longest, while a beam is plainly named
+    odd_pattern_wait: int = 48  # and while none is
     ring_places: int = 6  # about a beam, that are screened for a hidden one
     ring_radius: float = 0.9  # of its own
     hidden_sigmas: float = 2.5  # of the score test, for one to be fitted

@@ -98,13 +98,14 @@ def _beam(fit: Fit, index: int, source: BeamSource, now_s: float, expected: Expe
     now = (source.basis(np.array([now_s])) * source.by_column())[free][:, columns] * units
     exists, satellite = existence(fit, index), name.satellite
     lat_deg, lon_deg = _lat_lon_deg(np.array(beam.aim.centre_km))
-    listed = min(exists, soundness(fit, index, source, expected) / max(name.probability, 1e-9))
+    most_named, most_unlisted = soundness(fit, index, source, expected)
+    listed = min(exists, most_named / max(name.probability, 1e-9))
     return Beam(
         track=str(source.track),
         norad_id=satellite.norad_id,
         name=satellite.name,
         probability=round(listed * name.probability, 3),
-        unlisted_probability=round(exists * name.unlisted, 3),
+        unlisted_probability=round(min(exists * name.unlisted, most_unlisted), 3),
         alternatives=tuple(
             Alternative(number, round(listed * share, 3), text) for number, share, text in name.rivals
         ),

@@ -1,8 +1,8 @@
 """From a beam's evidence to a probability that holds.
 
 Naming takes the other sources for granted. Where one is missing, the beam is fitted to a blend, and some
-innocent satellite may give just that. How often this happens was measured on simulated scenes, and a logistic
-model of it caps the probability of the name.
+innocent satellite may give just that; or none does, and it passes for an unlisted one. How often each happens
+was measured on simulated scenes, and a logistic model of it caps that probability.
 """
 
 import math
@@ -14,6 +14,7 @@ from streamrm.estimation.model.beam import BeamSource
 from streamrm.estimation.model.habits import Expectations
 from streamrm.estimation.model.objective import Fit, support
 from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.tracker.network import dark_stations
 
 
 def existence(fit: Fit, index: int) -> float:
@@ -27,10 +28,10 @@ def existence(fit: Fit, index: int) -> float:
 
 
 def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dict[str, float]:
-    """What tells a sound name from one that only fits."""
+    """What tells a sound verdict from one that only fits."""
     assert beam.name
-    doubt, shares = max(1 - beam.name.probability, TUNING.least_doubt), expected.shares(beam.signs)
-    most = TUNING.most_trait_evidence
+    doubt = max(1 - max(beam.name.probability, beam.name.unlisted), TUNING.least_doubt)
+    most, shares = TUNING.most_trait_evidence, expected.shares(beam.signs)
     # Evidence for a trait is a warning as far as the feed's other beams lack it.
     odd = {
         trait: float(np.clip(beam.signs.traits.get(trait, 0), -most, most)) * (1 - shares[trait])
@@ -42,11 +43,13 @@ def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dic
         "lead": math.log1p(-math.log(doubt)),
         "support": math.log(support(fit, index)),
         "company": math.log(max(live, 1)),
+        "dark": math.log(dark_stations(fit, slice(None)).mean() + TUNING.least_dark_share),
         "doppler": float(bool(trace and trace.orbits)),
     } | odd
 
 
-def soundness(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> float:
-    """The most that the beam's likeliest name may claim."""
+def soundness(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> tuple[float, float]:
+    """The most that may be claimed for the beam's likeliest name, and for its being unlisted."""
     values = signs(fit, index, beam, expected)
-    return float(expit(sum(weight * values[name] for name, weight in TUNING.soundness_weights)))
+    named, unlisted = expit(sum(values[name] * np.array(weights) for name, *weights in TUNING.soundness))
+    return float(named), float(unlisted)

@@ -1,14 +1,29 @@
 """Which of a focused fit's sources are in doubt, so that the search spends its trials on them."""
 
 import math
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
+from streamrm.arrays import Floats
 from streamrm.estimation.model.objective import Fit, support
-from streamrm.estimation.model.source import Setting
+from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.focus import ripple
 from streamrm.estimation.tracker.naming import is_odd
+
+
+def shares(fit: Fit, sources: Sequence[Source]) -> Floats:
+    """(K, M): each source's share of what the stations read in the newest row."""
+    powers = np.array([each.power(fit.problem.readings)[-1] for each in sources])
+    return np.asarray(powers / fit.equations.total[-1])
+
+
+def overlaps(shares: Floats) -> Floats:
+    """(K, K): from 0 for two sources that light other stations, to 1 for two that light the same."""
+    units = shares / (np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12)
+    return np.asarray(units @ units.T)
 
 
 class Diagnosis:
@@ -19,9 +34,8 @@ class Diagnosis:
         # Those that the fit would hardly miss.
         self.doubted = [fit.sources[k] for k in fit.free if support(fit, k) < TUNING.doubted_evidence]
 
-        shares = np.array([each.power(problem.readings)[0] for each in on]) / equations.total[0]
-        sigmas = equations.residual[0] * np.sqrt(problem.weight[0])
-        trouble = dict(zip(on, ripple(problem.readings.sites, sigmas, shares).tolist(), strict=True))
+        lit, sigmas = shares(fit, on), equations.residual[0] * np.sqrt(problem.weight[0])
+        trouble = dict(zip(on, ripple(problem.readings.sites, sigmas, lit).tolist(), strict=True))
         for each in free:
             # A source with a field of errors can take up any misfit, so only a rival shows that it is wrong.
             trouble[each] += math.inf if each.FIELDS else TUNING.odd_sigmas * is_odd(each, setting)
@@ -29,10 +43,7 @@ class Diagnosis:
         self.troubled = [each for each in free if trouble[each] > TUNING.trouble_sigmas]
         self.troubled.sort(key=lambda each: -trouble[each])
 
-        shares /= np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12
-        self.overlap = {
-            (a, b): float(shares[i] @ shares[j]) for i, a in enumerate(on) for j, b in enumerate(on)
-        }
+        self.overlap = dict(zip(product(on, on), overlaps(lit).ravel().tolist(), strict=True))
         # Each free source with each other that lights the same stations, the most alike first.
         pairs = ((a, b) for a in free for b in on if b not in free or b.key < a.key)
         self.pairs = [pair for pair in pairs if self.overlap[pair] > TUNING.overlap]

@@ -17,12 +17,20 @@ def patch_sigmas(sites: Sites, sigmas: Floats) -> Floats:
     return np.asarray(sites.patches @ sigmas.clip(-TUNING.patch_clip_sigmas, TUNING.patch_clip_sigmas))
 
 
-def surprise(fit: Fit) -> Floats:
-    """(T,): in standard deviations, the worst patch of the mean residual from each row to the newest."""
-    weight, residual = fit.problem.weight[::-1], fit.equations.residual[::-1]
+def lasting_sigmas(sites: Sites, weight: Floats, residual: Floats) -> Floats:
+    """(sizes × M, T): in standard deviations, each patch's mean residual from each row to the newest."""
+    weight, residual = weight[::-1], residual[::-1]
     limit = TUNING.patch_clip_sigmas * np.sqrt(weight)
     sigmas = (weight * residual).clip(-limit, limit).cumsum(axis=0) / np.sqrt(weight.cumsum(axis=0) + 1e-9)
-    return np.asarray(np.abs(patch_sigmas(fit.problem.readings.sites, sigmas.T)).max(axis=0)[::-1])
+    return np.asarray(np.abs(patch_sigmas(sites, sigmas.T))[:, ::-1])
+
+
+def surprise(fit: Fit) -> Floats:
+    """(T,): the worst of those, for each row."""
+    problem = fit.problem
+    return np.asarray(
+        lasting_sigmas(problem.readings.sites, problem.weight, fit.equations.residual).max(axis=0)
+    )
 
 
 def ripple(sites: Sites, sigmas: Floats, shares: Floats) -> Floats:

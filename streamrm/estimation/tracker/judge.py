@@ -71,8 +71,8 @@ class Judge:
         sources = tuple(replace(each, **notes) if each.key == key else each for each in self.fit.sources)
         self.fit = dataclasses.replace(self.fit, sources=sources)
 
-    def named(self, fit: Fit, indices: list[int], problem: Problem) -> Fit:
-        """The fit to a problem, with these beams reviewed first."""
+    def named(self, fit: Fit, indices: list[int], problem: Problem, to_beat: float = math.inf) -> Fit:
+        """The fit to a problem, with these beams reviewed first, unless `to_beat` proves out of reach."""
         for may_move in (True, False):
             sources = list(fit.sources)
             for index in indices:
@@ -80,7 +80,10 @@ class Judge:
             moved = [index for index in indices if not _reviewed(sources[index])]
             if indices or problem is not fit.problem:
                 like = fit if problem is fit.problem and not moved else None
-                fit = solve(problem, Estimate(tuple(sources), fit.calibration, fit.floor), like=like)
+                start = Estimate(tuple(sources), fit.calibration, fit.floor)
+                bar = to_beat + TUNING.naming_allowance * len(moved)
+                if (fit := solve(problem, start, to_beat=bar, like=like)).score > bar:
+                    break
             indices = moved
         return fit
 
@@ -128,7 +131,7 @@ class Judge:
         if fit.score > to_beat:
             return fit
         self._renamed = self._nameless(fit)
-        return self.named(fit, self._renamed, self.problem)
+        return self.named(fit, self._renamed, self.problem, self.fit.score)
 
     def offer(self, fit: Fit) -> bool:
         self.lag = fit.score - self.fit.score

@@ -39,6 +39,19 @@ class Network:
     def tied(self) -> Floats:
         return np.where(np.isnan(self.known[1]), 1.0, 0.0)
 
+    def of_stations(self, columns: Ints) -> "Network":
+        """A sample, from which the population can be learned."""
+        return Network(
+            names=tuple(self.names[column] for column in columns),
+            known=self.known.take(columns, axis=1),
+            calibration=self.calibration.take(columns, axis=1),
+            retired=self.retired.take(columns, axis=1),
+            health=self.health[columns],
+            population=self.population,
+            lines=None,
+            hearings=self.hearings and self.hearings.of_stations(columns),
+        )
+
     def _expected(self, population: Population, calibration: Floats) -> Floats:
         """The belief before a station reports. The further it has proved to be from the rest, the less it
         is pulled towards them."""
@@ -79,7 +92,7 @@ class Network:
         )
         centre, unknown = np.nan_to_num(self.known), np.isnan(self.known)
         told[3:] -= receivers.times(told, centre)
-        dark = _dark(fit, slice(None))
+        dark = dark_stations(fit, slice(None))
         gain_spread, floor_spread = before.gain_spread, before.floor_spread
         if not any(isinstance(source, DiffuseSource) for source in fit.sources):  # it would pass for theirs
             gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], dark[sound], before)
@@ -117,7 +130,7 @@ class Network:
         return Stations(self.names, calibration, retired, self.health.tobytes(), self.population)
 
 
-def _dark(fit: Fit, rows: slice) -> Bools:
+def dark_stations(fit: Fit, rows: slice) -> Bools:
     """The stations that a typical floor makes most of, in any of these rows."""
     signal_mw = fit.equations.total[rows] - receivers.floor_mw(fit)
     return np.asarray(((signal_mw < np.exp(fit.floor)) & (fit.problem.weight[rows] > 0)).any(axis=0))
@@ -125,7 +138,9 @@ def _dark(fit: Fit, rows: slice) -> Bools:
 
 def floor_is_unseen(fit: Fit, rows: slice) -> bool:
     """Whether too few stations read mostly their own floor in these rows for it to be known."""
-    return bool(_dark(fit, rows).sum() < TUNING.dark_share * (fit.problem.weight[rows] > 0).any(axis=0).sum())
+    return bool(
+        dark_stations(fit, rows).sum() < TUNING.dark_share * (fit.problem.weight[rows] > 0).any(axis=0).sum()
+    )
 
 
 def floor_is_uncertain(fit: Fit, hotspot_dbm: float | None) -> bool:

@@ -14,7 +14,7 @@ from streamrm.estimation.findings import Findings
 from streamrm.estimation.model.beam import BeamSource, Satellite
 from streamrm.estimation.model.habits import Habits
 from streamrm.estimation.model.kinds import AnySource
-from streamrm.estimation.model.objective import Estimate
+from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.solver import solve
 from streamrm.estimation.model.source import Setting, Source
@@ -30,6 +30,7 @@ from streamrm.estimation.tracker.lines.traces import heard
 from streamrm.estimation.tracker.moves.birth import latest_switch_s
 from streamrm.estimation.tracker.network import Network, admit, floor_is_uncertain
 from streamrm.estimation.tracker.origins import in_view, typical_height_km
+from streamrm.estimation.tracker.sampling import at_stations, sampled, widened
 from streamrm.estimation.tracker.state import Memory
 from streamrm.estimation.tracker.unexplained import field_of
 from streamrm.reports.records import Feed, Window
@@ -56,7 +57,30 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed, cold: bool)
         network.lines, network.hearings = heard(
             network.lines, readings, known, feed.config.min_elevation_deg, memory.steps
         )
-    judge = _judge(memory, network, readings, kept, satellites, feed.config)
+    setting = _setting(memory.habits, memory.sources, network.population.floor, satellites, feed.config)
+    sources = tuple(_carried(source, readings, kept, setting) for source in memory.sources)
+    predicted = Estimate(sources, network.calibration, network.population.floor)
+    if len(network.names) <= TUNING.pace.unsampled_stations:
+        judge = _judge(memory, network, readings, sources, setting, satellites)
+        memory = _improve(memory, judge, network, cold)
+        return _conclude(memory, network, judge, judge.fit)
+
+    def whole_problem(setting: Setting) -> Problem:
+        problem = network.problem(readings, setting.expected.antenna_spread, feed.config.window_s)
+        return dataclasses.replace(problem, hearings=None)
+
+    columns, seen = sampled(whole_problem(setting), predicted)
+    sample, sources = network.of_stations(columns), tuple(at_stations(each, columns) for each in sources)
+    judge = _judge(memory, sample, seen, sources, setting, satellites)
+    memory = _improve(memory, judge, sample, cold)
+    network.population = sample.population
+    return _conclude(
+        memory, network, judge, widened(judge.fit, columns, whole_problem(judge.setting), predicted)
+    )
+
+
+def _improve(memory: Memory, judge: Judge, network: Network, cold: bool) -> Memory:
+    """Runs the moves and learns from their result. Returns the memory with the next window's turn."""
     judge.name_the_nameless()
     open_budget(judge, alone=cold)
     for _ in range(0 if memory.stations else TUNING.first_rounds - 1):
@@ -65,7 +89,7 @@ def _track(memory: Memory, window: Window, sky: SkyView, feed: Feed, cold: bool)
     run_urgent_moves(judge)
     turn = run_patient_moves(judge, memory.turn)
     _learn(judge, network, memory.habits)
-    return _conclude(replace(memory, turn=turn), network, judge)
+    return replace(memory, turn=turn)
 
 
 def _learn(judge: Judge, network: Network, habits: Habits) -> None:
@@ -144,16 +168,13 @@ def _judge(
     memory: Memory,
     network: Network,
     readings: Readings,
-    kept: Ints,
+    sources: tuple[Source, ...],
+    setting: Setting,
     satellites: list[Satellite],
-    config: FeedConfig,
 ) -> Judge:
     """With the remembered sources refitted."""
-    floor = network.population.floor
-    setting = _setting(memory.habits, memory.sources, floor, satellites, config)
-    sources = tuple(_carried(source, readings, kept, setting) for source in memory.sources)
-    predicted = Estimate(sources, network.calibration, floor)
-    problem = network.problem(readings, setting.expected.antenna_spread, config.window_s)
+    predicted = Estimate(sources, network.calibration, network.population.floor)
+    problem = network.problem(readings, setting.expected.antenna_spread, setting.config.window_s)
     return Judge(
         fit=solve(problem, predicted, iterations=TUNING.first_iterations),
         predicted=predicted,
@@ -177,11 +198,14 @@ def _habits(habits: Habits, pattern: str, leaving: Iterable[Source]) -> Habits:
     return habits
 
 
-def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, Findings]:
-    """Makes the claims, and shortens the history for the next window."""
-    fit, config = judge.fit, judge.setting.config
-    sources, next_track = with_tracks(fit.sources, memory.sources, judge.now_s, memory.next_track)
-    beams, transmitters = claims(fit, sources, judge.now_s, judge.setting.expected)
+def _conclude(memory: Memory, network: Network, judge: Judge, fit: Fit) -> tuple[Memory, Findings]:
+    """Makes the claims, and shortens the history. `fit` is that of the judge, for all the stations."""
+    config = judge.setting.config
+    sources, next_track = with_tracks(judge.fit.sources, memory.sources, judge.now_s, memory.next_track)
+    beams, transmitters = claims(judge.fit, sources, judge.now_s, judge.setting.expected)
+    sources = tuple(
+        replace(each, errors=whole.errors) for each, whole in zip(sources, fit.sources, strict=True)
+    )
     population = network.population
     offsets = fit.calibration - np.nan_to_num(network.known)
     spreads = population.gain_spread, population.floor_spread
@@ -198,7 +222,7 @@ def _conclude(memory: Memory, network: Network, judge: Judge) -> tuple[Memory, F
         beams=beams,
         transmitters=transmitters,
         field=field,
-        floor_uncertain=floor_is_uncertain(fit, config.hotspot_dbm),
+        floor_uncertain=floor_is_uncertain(judge.fit, config.hotspot_dbm),
         suspects=health.suspects(network.names, network.health),
         residual_db=round(float(np.sqrt(np.mean(newest**2))) / DB, 3) if len(newest) else None,
         noise_db=round(population.noise / DB, 3),

@@ -85,7 +85,7 @@ def _smooth_part(sites: Sites, values: Floats, noise: Floats, *, certain: bool =
         for spread, spacings in product(nearest.tolist(), TUNING.field_ranges)
     ]
     costs = [field_cost(sites, values - level, *option[1:]) for option in options]
-    rough = min(independent_cost(values, noise + spread**2) for spread in (0, *spreads))
+    rough = min(independent_cost(sites, values, noise + spread**2) for spread in (0, *spreads))
     return options[int(np.argmin(costs))] if certain or min(costs) + TUNING.field_price < rough else None
 
 

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.tracker.judge import Judge
-from streamrm.estimation.tracker.moves.birth import births, fresh_starts, second_thoughts, unfinished_search
+from streamrm.estimation.tracker.moves.birth import births, unfinished_search
 from streamrm.estimation.tracker.moves.death import covered, deaths
 from streamrm.estimation.tracker.moves.flicker import flickers
 from streamrm.estimation.tracker.moves.reshape import other_patterns
 from streamrm.estimation.tracker.moves.retime import other_times
+from streamrm.estimation.tracker.moves.revision import fresh_starts, regrowths, second_thoughts
 from streamrm.estimation.tracker.moves.split import hidden_beams, splits
 from streamrm.estimation.tracker.moves.traces import one_for_each_trace, other_kinds, stray_traces
 
@@ -29,4 +30,11 @@ MOVES: tuple[Move, ...] = (
     deaths,
 )
 # These can wait, so they take turns at what the budget has left.
-PATIENT_MOVES: tuple[Move, ...] = (other_patterns, second_thoughts, fresh_starts, hidden_beams, splits)
+PATIENT_MOVES: tuple[Move, ...] = (
+    other_patterns,
+    second_thoughts,
+    fresh_starts,
+    regrowths,
+    hidden_beams,
+    splits,
+)

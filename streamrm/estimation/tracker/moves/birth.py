@@ -1,5 +1,6 @@
-"""Searches the newest readings for other sources: when they surprise the fit, and again as evidence grows."""
+"""Searches the newest readings for other sources, when they surprise the fit."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -10,9 +11,10 @@ from streamrm.estimation.model.objective import Estimate
 from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.focus import focused, surprise
+from streamrm.estimation.tracker.growth import Growth
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves.flicker import jumped
-from streamrm.estimation.tracker.search import Search
+from streamrm.estimation.tracker.search import search
 from streamrm.estimation.tracker.state import Unfinished
 
 
@@ -35,14 +37,15 @@ def searched(
     sources: list[Source] | None = None,
     setting: Setting | None = None,
     earlier: Unfinished | None = None,
+    held: frozenset[int] = frozenset(),
 ) -> list[Source]:
     """The sources after a search of the rows since `switch_s`, in which those born since `since_s` are free.
     One that takes a removed source's place takes its birth too."""
     problem, start = focused(judge.fit, judge.noise, since_s, switch_s)
     start = Estimate(start.sources if sources is None else tuple(sources), start.calibration, start.floor)
-    search = Search(problem, setting or judge.setting, switch_s, judge)
-    found = search.run(start, earlier).sources
-    judge.unfinished = search.unfinished or judge.unfinished
+    growth = Growth(dataclasses.replace(problem, held=held), setting or judge.setting, switch_s, judge)
+    best, unfinished = search(growth, start, earlier)
+    found, judge.unfinished = best.sources, unfinished or judge.unfinished
     before, keys = {each.key for each in start.sources}, {each.key for each in found}
     removed = [each for each in judge.fit.sources if each.key not in keys]
     row, proposal = problem.readings, []
@@ -56,9 +59,12 @@ def searched(
     return proposal
 
 
-def _proposals(judge: Judge, since_s: float, switch_s: float, anyway: bool = False) -> Iterator[list[Source]]:
+def proposals(
+    judge: Judge, since_s: float, switch_s: float, anyway: bool = False, held: frozenset[int] = frozenset()
+) -> Iterator[list[Source]]:
+    """What a search finds, if that is new or wanted `anyway`; then the same, born at `since_s`."""
     before = judge.fit
-    found = searched(judge, since_s, switch_s)
+    found = searched(judge, since_s, switch_s, held=held)
     if _lives(found) == _lives(before.sources) and not anyway:
         return
     yield found
@@ -73,7 +79,7 @@ def _proposals(judge: Judge, since_s: float, switch_s: float, anyway: bool = Fal
 
 def unfinished_search(judge: Judge) -> Iterator[list[Source]]:
     """Goes on from where the last window's budget ended a search, before its mistakes can call for others."""
-    if judge.problem.effort.exhausted(TUNING.pace.search_share):
+    if not judge.problem.effort.may_search():
         return
     earlier, judge.unfinished = judge.unfinished, None
     if earlier and earlier.switch_s >= latest_switch_s(judge):
@@ -86,7 +92,7 @@ def births(judge: Judge) -> Iterator[list[Source]]:
     """Starts and ends, at the row from which the readings depart most from the fit."""
     starts_s = judge.problem.readings.edges_s[:, 0]
     for attempt in range(TUNING.searches):
-        if judge.problem.effort.exhausted(TUNING.pace.search_share):
+        if not judge.problem.effort.may_search():
             return
         before, sigmas = judge.fit, surprise(judge.fit)
         sigmas[starts_s < min(latest_switch_s(judge), starts_s[-1])] = 0
@@ -98,26 +104,7 @@ def births(judge: Judge) -> Iterator[list[Source]]:
         )
         asked = sigmas[row] > TUNING.surprise_sigmas and (urgent or judge.due(name, TUNING.surprise_wait))
         if asked or (judge.cold and not attempt):
-            yield from _proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
+            yield from proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
             yield from jumped(judge) if not attempt else ()
         if judge.fit is before:
             return
-
-
-def second_thoughts(judge: Judge) -> Iterator[list[Source]]:
-    """Searches again for what began at the latest switch, ever less often."""
-    edges_s, switch_s = judge.problem.readings.edges_s, latest_switch_s(judge)
-    if edges_s[0, 0] < switch_s < edges_s[-1, 0] and judge.due(f"search {switch_s}"):
-        yield from _proposals(judge, switch_s, switch_s)
-
-
-def fresh_starts(judge: Judge) -> Iterator[list[Source]]:
-    """Searches again for all that is on, ever less often."""
-    edges_s, switch_s = judge.problem.readings.edges_s, latest_switch_s(judge)
-    oldest_s = min([switch_s, *(each.on_s for each in judge.live())])
-    switched = switch_s > edges_s[0, 0]  # within the history
-    name = f"search all {switch_s}" if switched else "search"
-    if switch_s < edges_s[-1, 0] and (oldest_s < switch_s or not switched) and judge.due(name):
-        judge.lag = 0.0
-        yield from _proposals(judge, oldest_s, switch_s)
-        judge.back_off(name, judge.lag, TUNING.longest_wait)

@@ -38,7 +38,7 @@ def other_patterns(judge: Judge) -> Iterator[list[Source]]:
     if not (names := [name for name in waited if any(beam.pattern != name for beam in beams)]):
         return
     readings, others = judge.problem.readings, [each for each in before.sources if each not in beams]
-    plain = all(beam.name and beam.name.probability > TUNING.plain_probability for beam in beams)
+    plain = any(beam.name and beam.name.probability > TUNING.plain_probability for beam in beams)
     since_s, switch_s = min(beam.on_s for beam in beams), latest_switch_s(judge)
     focus = focused(before, judge.noise, since_s, switch_s)
     recast = {
@@ -50,11 +50,11 @@ def other_patterns(judge: Judge) -> Iterator[list[Source]]:
     for name in sorted(names, key=lags.__getitem__):
         if judge.fit is not before or not judge.due(move := f"pattern {name}", TUNING.pattern_wait):
             return
-        # The present beams are a start if they come close. If they are not plainly named, they may be
+        # The present beams are a start if they come close. If none is plainly named, they may be
         # patching this pattern's lobes, and only a start from none shows that.
         lag = lags[name]
         for start in [recast[name]] * (lag < TUNING.pattern_lag) + [others] * (not plain):
-            if judge.fit is before and not judge.problem.effort.exhausted(TUNING.pace.search_share):
+            if judge.fit is before and judge.problem.effort.may_search():
                 yield searched(judge, since_s, switch_s, start, _setting(judge, name))
                 lag = min(lag, judge.lag)
         judge.back_off(move, lag, TUNING.pattern_wait if plain else TUNING.odd_pattern_wait)
