@@ -6,10 +6,11 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 from zlib import crc32
 
 from paho.mqtt.client import MQTTMessage
-from redis.exceptions import OutOfMemoryError
+from redis.exceptions import OutOfMemoryError, ResponseError
 
 from streamrm.config.feed import FeedConfig
 from streamrm.config.servers import ServiceConfig
@@ -19,7 +20,7 @@ from streamrm.reports.outcomes import OUTCOMES, Rejection
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
 from streamrm.service.context import ServiceContext
 from streamrm.service.journal import Batch, Journal
-from streamrm.service.keys import intake_lease
+from streamrm.service.keys import FeedKeys, intake_lease
 from streamrm.service.leases import Lease
 from streamrm.service.logs import Throttle
 from streamrm.service.probe import Probe
@@ -55,6 +56,7 @@ class Intake:
     def __init__(self, context: ServiceContext, *, embedded_broker: bool = False) -> None:
         self._config = context.config
         self._metrics = context.metrics
+        self._redis: Any = context.redis
         self._feeds, self._reader = context.feeds, MessageReader(context.feeds)
         self._journals = {feed: Journal(context.redis, feed) for feed in [*context.feeds, ""]}
         self._throttle = Throttle()
@@ -77,7 +79,7 @@ class Intake:
         )
         self._probe = Probe(mqtt, lambda: self._connections * self.subscribed)
         self._reception = Reception(context, self.client_id, embedded_broker)
-        self._metrics.expect_reports(context.feeds, OUTCOMES)
+        self._metrics.expect_reports(context.feeds, [*OUTCOMES, "lost"])
         self._metrics.expect_reports([""], ["unknown_feed"])
 
     def is_ready(self) -> bool:
@@ -181,9 +183,14 @@ class Intake:
 
     async def _recall_receipts(self, messages: Sequence[MQTTMessage]) -> None:
         if self._written is None and any(message.dup for message in messages):
-            self._written = {
-                feed: await journal.receipts(self.client_id) for feed, journal in self._journals.items()
-            }
+            written: dict[str, set[int]] = defaultdict(set)
+            for feed, journal in self._journals.items():
+                try:
+                    written[feed] = await journal.receipts(self.client_id)
+                except ResponseError as error:
+                    if "WRONGTYPE" not in str(error):
+                        raise
+            self._written = written
 
     def _sort(self, messages: Sequence[MQTTMessage]) -> dict[str, Batch]:
         """By feed, and without what was written before the connection or the process ended."""
@@ -227,7 +234,13 @@ class Intake:
 
     async def _write_batch(self, feed: str, batches: dict[str, Batch]) -> None:
         limit = self._config.service.max_backlog_reports
-        refused = await self._journals[feed].append(batches[feed], self.client_id, limit)
+        try:
+            refused = await self._journals[feed].append(batches[feed], self.client_id, limit)
+        except ResponseError as error:
+            if "WRONGTYPE" not in str(error) or list(self._feeds) == [feed]:
+                raise
+            refused = 0
+            await self._give_up(feed, batches[feed])
         for outcome, count in batches.pop(feed).rejected.items():
             self._metrics.reports.labels(feed, outcome).inc(count)
         if refused:
@@ -236,6 +249,18 @@ class Intake:
                 log.error(
                     "service.max_backlog_reports is reached: dropping new reports", extra={"feed": feed}
                 )
+
+    async def _give_up(self, feed: str, batch: Batch) -> None:
+        """Waiting would not mend a damaged key, and would hold up every other feed."""
+        with suppress(ResponseError):  # the counts may be what is damaged
+            for outcome, count in (batch.rejected | {"lost": len(batch.reports)}).items():
+                await self._redis.hincrby(FeedKeys(feed).counts, outcome, count)
+        self._metrics.reports.labels(feed, "lost").inc(len(batch.reports))
+        if self._throttle.allows(feed, "damage"):
+            fields = {"feed": feed, "keys": FeedKeys(feed).named("*")}
+            log.error(
+                "a key in Redis is of the wrong type: its feed loses reports until it goes", extra=fields
+            )
 
     async def _shed(self) -> None:
         """Processed reports go only when later ones are processed, so a full Redis would stay full."""

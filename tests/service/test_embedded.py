@@ -1,5 +1,6 @@
 """`streamrm run` as a process, on the embedded servers."""
 
+import asyncio
 import signal
 import subprocess
 import sys
@@ -52,14 +53,13 @@ async def test_a_killed_service_leaves_no_process_and_loses_no_state(tmp_path):
 async def test_an_embedded_server_that_dies_or_hangs_is_started_again(
     tmp_path, caplog, monkeypatch, harm, said
 ):
-    monkeypatch.setattr("streamrm.service.probe.PATIENCE_S", 1 if harm == "suspend" else 5)
-    monkeypatch.setattr("streamrm.service.revival._WEDGED_AFTER", 2)
     site = Site(tmp_path)
     async with running(site) as context:
         await site.publish(reports_of()[:PART])
         await site.counted(PART)
         ports = {context.config.mqtt.address.port, context.config.redis.address.port}
         harmed = []
+        monkeypatch.setattr("streamrm.service.probe.PATIENCE_S", 1)
         for child in psutil.Process().children():
             if ports & {
                 each.laddr.port for each in child.net_connections() if each.status == psutil.CONN_LISTEN
@@ -70,7 +70,11 @@ async def test_an_embedded_server_that_dies_or_hangs_is_started_again(
         monkeypatch.undo()
         await until(context.ready)
         await site.publish(reports_of()[PART:])
-        await site.assert_undisturbed()
+        await site.counted(len(reports_of()))
+        updates, _ = await asyncio.to_thread(site.replayed, reports_of())
+        assert (site.counts(), site.stream("updates")) == ({"accepted": len(reports_of())}, updates)
+        if harm == "kill":  # it could not save its queue
+            await until(lambda: "broker" in {event["subject"] for event in site.stream("events")})
 
 
 def test_other_commands_find_the_servers_only_while_they_run(tmp_path, monkeypatch):

@@ -190,3 +190,15 @@ async def test_a_standby_that_hands_back_drops_its_series(tmp_path, broker, redi
         async with intake(site) as primary:
             await until(lambda: sample(spare, "connected", server="mqtt") is None)
             await until(lambda: primary.ready() and spare.ready())
+
+
+async def test_one_feeds_damaged_journal_holds_up_no_other(tmp_path, broker, redis_server, redis_client):
+    site = Site(tmp_path, broker, redis_server, feeds=("ka", "ku"))
+    redis_client.set("streamrm:{ka}:journal", "text")
+    async with intake(site):
+        await site.publish(reports_of("ka")[:SOME] + reports_of()[:SOME])
+        await journalled(redis_client, SOME)
+        await until(lambda: site.counts("ka") == {"lost": SOME})
+        redis_client.delete("streamrm:{ka}:journal")
+        await site.publish(reports_of("ka")[SOME : SOME + 1])
+        await journalled(redis_client, 1, "ka")

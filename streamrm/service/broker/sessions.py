@@ -11,8 +11,8 @@ from paho.mqtt.matcher import MQTTMatcher
 
 from streamrm.service.broker.packets import LAST_PACKET_ID, SHARED, Login, Message, unshared
 
-QUEUE_BYTES = 128 * 1024 * 1024  # for intake
-_OTHERS_BYTES = 16 * 1024 * 1024  # for each other client, and for all retained messages
+QUEUE_BYTES = 128 * 1024 * 1024  # for each client
+_RETAINED_BYTES = 16 * 1024 * 1024
 _SAVED_VERSION = 1
 
 
@@ -146,7 +146,7 @@ class Router:
             self._early.put(message)
         for session, qos in dict(sorted(self._takers(message.topic), key=lambda taker: taker[1])).items():
             session.put(message if message.qos <= qos else message._replace(qos=qos))
-            while session is not self.intake and session.queued_bytes > _OTHERS_BYTES:
+            while session is not self.intake and session.queued_bytes > QUEUE_BYTES:
                 session.pop()
 
     def _takers(self, topic: str) -> Iterator[tuple[Session, int]]:
@@ -164,7 +164,7 @@ class Router:
         if message.payload:
             self._retained[message.topic] = message
             self._retained_bytes += message.held_bytes
-        while self._retained_bytes > _OTHERS_BYTES:
+        while self._retained_bytes > _RETAINED_BYTES:
             self._retained_bytes -= self._retained.pop(next(iter(self._retained))).held_bytes
 
     def save(self) -> bytes:
