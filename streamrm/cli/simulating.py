@@ -16,7 +16,13 @@ from streamrm.config.load import load_config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.embedded import locate_servers
 from streamrm.service.publishing import publish_batches
-from streamrm.simulation.folder import check_replaceable, recorded, write_setup
+from streamrm.simulation.folder import (
+    REPORTS_NAME,
+    check_inputs_stay,
+    check_replaceable,
+    recorded,
+    write_setup,
+)
 from streamrm.simulation.playing import check_speed, paced
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene, SceneWindow
@@ -58,7 +64,17 @@ def _stop_on_signal() -> Iterator[Event]:
         restore()
 
 
-def _play(scene: Scene, config_path: Path, speed: float | None) -> _Tally:
+def _then_set_up(
+    scene: Scene, windows: Iterable[SceneWindow], folder: Path, stop: Event
+) -> Iterator[SceneWindow]:
+    """An earlier scene stays whole until this one is."""
+    yield from windows
+    if stop.is_set() and (folder / REPORTS_NAME).exists():
+        raise StreamrmError(f"stopped before the end, so the earlier scene in {folder} stays")
+    write_setup(scene, folder)
+
+
+def _play(scene: Scene, folder: Path, speed: float | None) -> _Tally:
     tally, console = _Tally(), Console(stderr=True)
     with _stop_on_signal() as stop:
         wanted = takewhile(lambda _: not stop.is_set(), scene)
@@ -70,12 +86,12 @@ def _play(scene: Scene, config_path: Path, speed: float | None) -> _Tally:
             transient=True,
             disable=not console.is_terminal,
         )
-        with closing(recorded(scene, tally.counted(shown), config_path.parent)) as windows:
-            if speed is None:
-                for _ in windows:
-                    pass
-            else:
-                config = load_config(config_path)
+        if speed is None:
+            for _ in recorded(scene, _then_set_up(scene, tally.counted(shown), folder, stop), folder):
+                pass
+        else:
+            config = load_config(write_setup(scene, folder))
+            with closing(recorded(scene, tally.counted(shown), folder)) as windows:
                 batches = (reports async for _, reports in paced(scene, speed, windows))
                 asyncio.run(publish_batches(locate_servers(config, config.mqtt), batches))
     return tally
@@ -94,11 +110,11 @@ def run_simulation(
         print(scene.warning, file=sys.stderr)
     try:
         check_replaceable(folder)
-        config_path = write_setup(scene, folder)
+        check_inputs_stay(scene, path, folder)
         if setup_only:
-            print(f"Wrote {config_path}, with {len(scene.feed.stations):,} stations")
+            print(f"Wrote {write_setup(scene, folder)}, with {len(scene.feed.stations):,} stations")
             return
-        tally = _play(scene, config_path, speed)
+        tally = _play(scene, folder, speed)
     except OSError as error:
         raise StreamrmError(f"cannot write the scene in {folder}: {error.strerror}") from None
     print(

@@ -5,12 +5,14 @@ import gzip
 import io
 import json
 import textwrap
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
 
 from streamrm.errors import InputError
+from streamrm.files.outputs import refuse_overwriting, replacing, write_whole
 from streamrm.files.text import read_text
 from streamrm.limits import MAX_CONFIG_BYTES
 from streamrm.simulation.scene import Scene, SceneWindow
@@ -27,15 +29,16 @@ _MARK = "# `streamrm simulate` rewrites what is above this line, and keeps what 
 _FEED_KEYS = ("bbox", "window_s", "min_elevation_deg", "width_deg", "hotspot_dbm")
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
+    text = io.StringIO(newline="")
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue().encode()
 
 
-def _write_records(path: Path, key: str, records: Sequence[msgspec.Struct]) -> None:
+def _records(key: str, records: Sequence[msgspec.Struct]) -> bytes:
     """Leaves out the columns that no record fills."""
     fields = [f for f in records[0].__struct_fields__ if any(getattr(r, f) is not None for r in records)]
-    _write_table(path, [key, *fields[1:]], ([getattr(r, field) for field in fields] for r in records))
+    return _table([key, *fields[1:]], ([getattr(r, field) for field in fields] for r in records))
 
 
 def _config_text(scene: Scene) -> str:
@@ -63,32 +66,57 @@ def check_replaceable(folder: Path) -> None:
         raise InputError(f"{folder} has a {present[0]} that is not the simulator's: choose another folder")
 
 
-def write_setup(scene: Scene, folder: Path) -> Path:
-    """Writes all that a service needs to receive the scene, and returns the configuration's path."""
-    folder.mkdir(parents=True, exist_ok=True)
+def check_inputs_stay(scene: Scene, scenario_path: Path, folder: Path) -> None:
+    """Refuses a scenario that reads one of the files that it would write."""
+    names = (*_setup_files(scene, folder), REPORTS_NAME, TRUTH_NAME)
+    inputs = (scenario_path, scene.scenario.stations.table, *scene.scenario.sky.catalogues)
+    refuse_overwriting((folder / name for name in names), inputs)
+
+
+def _setup_files(scene: Scene, folder: Path) -> dict[str, bytes]:
+    """The configuration comes first, since its mark makes the folder the simulator's."""
     additions = _earlier_config(folder).partition(_MARK)[2]
-    (folder / CONFIG_NAME).write_text(_config_text(scene) + _MARK + additions, encoding="utf-8")
-    _write_records(folder / _STATIONS_NAME, "station", list(scene.feed.stations.values()))
-    _write_records(folder / _WATCH_NAME, "name", scene.feed.watch)
-    _write_table(folder / _FAULTS_NAME, ["station", "fault"], scene.faults.items())
-    if scene.walker_csv:  # replaced in one move, since a running service may be reading it
-        draft = folder / f"{_WALKER_NAME}.new"
-        draft.write_bytes(scene.walker_csv)
-        draft.replace(folder / _WALKER_NAME)
-    for name in (REPORTS_NAME, TRUTH_NAME):
-        (folder / name).unlink(missing_ok=True)
+    return {
+        CONFIG_NAME: (_config_text(scene) + _MARK + additions).encode(),
+        _STATIONS_NAME: _records("station", list(scene.feed.stations.values())),
+        _WATCH_NAME: _records("name", scene.feed.watch),
+        _FAULTS_NAME: _table(["station", "fault"], scene.faults.items()),
+    } | ({_WALKER_NAME: scene.walker_csv} if scene.walker_csv else {})
+
+
+def write_setup(scene: Scene, folder: Path) -> Path:
+    """Writes all that a service needs to receive the scene, and returns the configuration's path.
+
+    Each file is replaced in one move, since a running service may be reading it. An earlier recording goes
+    only if it no longer matches.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in _setup_files(scene, folder).items():
+        if not (folder / name).is_file() or (folder / name).read_bytes() != content:
+            write_whole(folder / name, content)
+            for recording in (REPORTS_NAME, TRUTH_NAME):
+                (folder / recording).unlink(missing_ok=True)
     return folder / CONFIG_NAME
 
 
-def _gzip_text(path: Path) -> io.TextIOWrapper:
+@contextmanager
+def _gzip_text(path: Path) -> Iterator[io.TextIOWrapper]:
     """Without a time stamp, so that the same scene gives the same bytes."""
-    return io.TextIOWrapper(gzip.GzipFile(path, "wb", compresslevel=3, mtime=0), "utf-8", newline="")
+    with (
+        replacing(path) as file,
+        io.TextIOWrapper(gzip.GzipFile(path.name, "wb", 3, file, mtime=0), "utf-8", newline="") as text,
+    ):
+        yield text
 
 
 def recorded(
     scene: Scene, windows: Iterable[SceneWindow], folder: Path
 ) -> Generator[SceneWindow, None, None]:
-    """Passes the scene's windows on, writing their reports and truth as they go by."""
+    """Passes the scene's windows on, writing their reports and truth as they go by.
+
+    The files take their places when the last window has passed, and not at all if it never does.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
     with _gzip_text(folder / REPORTS_NAME) as reports_file, _gzip_text(folder / TRUTH_NAME) as truth_file:
         table = csv.writer(reports_file, lineterminator="\n")
         columns = 4 if scene.scenario.frequency else 3

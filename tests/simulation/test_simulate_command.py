@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import gzip
 import json
 import signal
@@ -11,9 +12,10 @@ from typer.testing import CliRunner
 
 from streamrm.cli.app import build_app
 from streamrm.config.load import load_config
-from streamrm.errors import InputError
+from streamrm.errors import InputError, StreamrmError
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
+from streamrm.service.children import free_port
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.truth import read_truth
@@ -93,6 +95,33 @@ def test_the_configuration_excludes_the_unlisted_satellites_whatever_the_start(s
     scene = Scene(load_scenario(tmp_path / "s.toml", {"beams.unlisted_share": 0.5}))
     assert tuple(select(sets, orbits.include, orbits.exclude)) == scene.catalogue.sets
     assert len(orbits.exclude) == 160 and later.exclude == orbits.exclude
+
+
+@pytest.mark.parametrize("mishap", ["a full disk", "Ctrl-C", "no broker"])
+def test_a_run_that_does_not_finish_leaves_the_earlier_scene_whole(simulate, tmp_path, monkeypatch, mishap):
+    simulate()
+    with (tmp_path / "scene/streamrm.toml").open("a") as config:
+        config.write(f'[mqtt]\nurl = "mqtt://127.0.0.1:{free_port()}"\n')
+    before, windows = contents(tmp_path / "scene"), Scene.__iter__
+
+    def cut_short(scene):
+        yield next(windows(scene))
+        if mishap == "a full disk":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        signal.raise_signal(signal.SIGINT)
+        yield from windows(scene)
+
+    monkeypatch.setattr(Scene, "__iter__", cut_short)
+    with pytest.raises(StreamrmError, match=r"No space left|earlier scene|cannot publish"):
+        simulate(*(["--publish"] if mishap == "no broker" else ["--seed", "9"]))
+    assert contents(tmp_path / "scene") == before
+
+
+def test_a_scenario_may_not_read_a_table_that_it_would_write(simulate, tmp_path):
+    simulate()
+    (tmp_path / "s.toml").write_text(SCENARIO + 'stations.table = "scene/stations.csv"\n')
+    with pytest.raises(InputError, match="one of the inputs"):
+        simulate()
 
 
 def test_a_users_files_are_not_overwritten_and_additions_are_kept(simulate, tmp_path):
