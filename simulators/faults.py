@@ -1,5 +1,7 @@
 """Injects faults into a real stack on loopback, and compares the result with an undisturbed replay.
 
+The mishaps, whose right result is another, follow one by one, each with its own checks.
+
 Example: python -m simulators.faults --kills 50
 """
 
@@ -22,9 +24,11 @@ from simulators.checks import (
     exit_with_verdict,
 )
 from simulators.injections import FAULTS, Injector
+from simulators.mishaps import MISHAPS
 from simulators.options import add_scene_options, at_least, default_folder, scene_from
 from simulators.run import Run, of_windows, open_run
 from simulators.stack import open_stack
+from simulators.trial import open_trial
 from streamrm.errors import StreamrmError
 from streamrm.simulation.folder import REPORTS_NAME, recorded
 from streamrm.simulation.scene import Scene
@@ -44,7 +48,7 @@ def _inject(run: Run, injector: Injector, names: Sequence[str]) -> int:
     for name, following in zip_longest(names, names[1:]):
         if run.played.is_set():
             raise StreamrmError("the stations stopped before the faults did")
-        line = f"{name:>14}  {FAULTS[name](injector)}"
+        line = f"{name:>17}  {FAULTS[name](injector)}"
         if not name == following == "kill":
             ended_s = time.monotonic()
             run.await_windows(2)
@@ -116,13 +120,37 @@ def run_faults(
     return checks + _compare_with_replay(folder, published)
 
 
+def run_mishaps(scene: Scene, folder: Path, names: Sequence[str]) -> list[Check]:
+    checks = []
+    for name in names:
+        with open_trial(scene, folder / name) as trial:
+            found = [each._replace(limit=f"{name}: {each.limit}") for each in MISHAPS[name](trial)]
+        print(
+            f"{name:>17}  {sum(bool(each.holds) for each in found)} of {len(found)} checks hold", flush=True
+        )
+        checks += found
+    return checks
+
+
+def _run(options: argparse.Namespace) -> list[Check]:
+    scene, folder = scene_from(options, math.inf), empty_folder(options.out)
+    faults = [name for name in options.only if name in FAULTS]
+    names = [name for name in faults for _ in range(options.kills if name == "kill" else 1)]
+    checks = run_faults(scene, folder, names, speed=options.speed, outage_s=options.outage) if names else []
+    return checks + run_mishaps(scene, folder, [name for name in options.only if name in MISHAPS])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add_scene_options(parser, "field.toml", default_folder("faults"))
     parser.add_argument(
-        "--only", nargs="+", choices=FAULTS, default=list(FAULTS), help="default: every fault"
+        "--only",
+        nargs="+",
+        choices=[*FAULTS, *MISHAPS],
+        default=[*FAULTS, *MISHAPS],
+        help="default: every fault",
     )
     parser.add_argument(
         "--kills", type=at_least(1, int), default=5, help="SIGKILLs of the service; default: 5"
@@ -130,16 +158,7 @@ def main() -> None:
     parser.add_argument("--outage", type=at_least(0), default=12.0, help="seconds of each; default: 12")
     parser.add_argument("--speed", type=at_least(0.1), default=2.0, help="times real time; default: 2")
     options = parser.parse_args()
-    names = [name for name in options.only for _ in range(options.kills if name == "kill" else 1)]
-    exit_with_verdict(
-        lambda: run_faults(
-            scene_from(options, math.inf),
-            empty_folder(options.out),
-            names,
-            speed=options.speed,
-            outage_s=options.outage,
-        )
-    )
+    exit_with_verdict(lambda: _run(options))
 
 
 if __name__ == "__main__":

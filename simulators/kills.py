@@ -10,12 +10,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from simulators.checks import Check, empty_folder, exit_with_verdict
+from simulators.checks import Check, empty_folder, exit_with_verdict, judge_outcomes
 from simulators.faults import compare
+from simulators.ledger import Ledger
 from simulators.options import add_scene_options, at_least, default_folder, scene_from
+from simulators.run import of_windows
 from simulators.sender import Sender
 from simulators.stack import Service, Stack, open_stack, wait_until
 from streamrm.config.load import load_config
@@ -32,6 +35,7 @@ from streamrm.times import to_rfc3339
 from tests.support.servers import postgresql
 
 _WINDOWS_A_LIFE = 12
+_WHEN = ("working", "archiving", "working", "starting", "archiving")  # in turn
 _WRITE_S = 0.06  # about how long the archive takes over a life's windows
 # No silence may close a window, since a replay would not.
 _SETTINGS = (
@@ -58,20 +62,18 @@ def _reads_for_the_archive(stack: Stack) -> int:
     return stack.redis.info("commandstats").get("cmdstat_hsetnx", {}).get("calls", 0)
 
 
-def _live_and_die(
-    stack: Stack, sender: Sender, reports: list[Report], rng: random.Random, aimed: bool
-) -> None:
-    """An `aimed` kill comes just after the archive has read a batch from Redis, so about its write."""
-    with Service(stack.config_path) as service:
-        service.await_ready()
-        for report in reports:
-            sender.send_reports([report])
-        sender.await_answers()
-        if aimed:
+def _live_and_die(stack: Stack, sender: Sender, reports: list[Report], rng: random.Random, when: str) -> None:
+    """The kill comes at a random moment of that time, while the stations go on sending."""
+    with Service(stack.config_path) as service, ThreadPoolExecutor(1) as thread:
+        if when != "starting":
+            service.await_ready()
+        sending = thread.submit(sender.send_reports, reports)
+        if when == "archiving":  # just after the archive has read a batch from Redis, so about its write
             reads = _reads_for_the_archive(stack)
             wait_until(lambda: _reads_for_the_archive(stack) > reads, "the archive's next write", 0.002)
-        time.sleep(rng.uniform(0, _WRITE_S if aimed else WRITE_EVERY_S / 2))
+        time.sleep(rng.uniform(0, _WRITE_S if when == "archiving" else WRITE_EVERY_S / 2))
         service.kill()
+        sending.result()
 
 
 def _streamrm(folder: Path, *words: str) -> list[bytes]:
@@ -86,10 +88,12 @@ def run_kills(scene: Scene, folder: Path, kills: int, database: str) -> list[Che
             reports = [report for window in recorded(scene, scene, folder) for report in window.reports]
             for life in range(kills):
                 share = reports[len(reports) * life // kills : len(reports) * (life + 1) // kills]
-                _live_and_die(stack, sender, share, rng, aimed=life % 2 == 1)
+                _live_and_die(stack, sender, share, rng, _WHEN[life % len(_WHEN)])
+                print(f"{life + 1} of {kills} kills", end="\r", file=sys.stderr)
             with Service(stack.config_path) as service:
                 wait_until(lambda: stack.outcomes(feed).total() >= len(reports), "the last reports")
                 service.await_ready()
+            counted = stack.outcomes(feed)
             latest = stack.redis.get(FeedKeys(feed).latest)
         # With the service and Redis stopped, and the replay cut where the service's windows still stood open.
         replayed = _streamrm(
@@ -104,9 +108,15 @@ def run_kills(scene: Scene, folder: Path, kills: int, database: str) -> list[Che
             for line in (folder / "events.jsonl").read_bytes().splitlines()
             if json.loads(line)["time"] <= end
         ]
+        ledger = Ledger(scene.feed)
+        for report in reports:
+            ledger.enter_report(report)
         return [
+            judge_outcomes(ledger.outcomes, counted, resendable=0),
             compare("archive's updates", [each.data for each in history.stored_updates()], replayed),
-            compare("archive's events", [each.data for each in history.events(ALL_TIME, 10**9)], events),
+            compare(
+                "archive's events", of_windows(each.data for each in history.events(ALL_TIME, 10**9)), events
+            ),
             compare(
                 "exported reports",
                 _streamrm(folder, "export", "--out", "-"),

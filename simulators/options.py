@@ -34,6 +34,6 @@ def add_scene_options(parser: argparse.ArgumentParser, scenario: str, folder: Pa
     )
 
 
-def scene_from(options: argparse.Namespace, duration_s: float | None) -> Scene:
+def scene_from(options: argparse.Namespace, duration_s: float | None, kind: type[Scene] = Scene) -> Scene:
     changes = {"seed": options.seed, "window_s": options.window, "duration_s": duration_s}
-    return Scene(load_scenario(options.scenario, {key: v for key, v in changes.items() if v is not None}))
+    return kind(load_scenario(options.scenario, {key: v for key, v in changes.items() if v is not None}))

@@ -34,16 +34,13 @@ class Sample(NamedTuple):
     lag_s: float
     memory_bytes: int
     redis_bytes: int
+    archive_bytes: int = 0
+    at_s: float = 0.0  # since the first
 
 
 def of_windows(events: Iterable[bytes]) -> list[bytes]:
-    """Without those in which the service tells of its own troubles, which a replay cannot have."""
-    return [each for each in events if not is_of_service(msgspec.json.decode(each, type=Event))]
-
-
-def is_of_service(event: Event) -> bool:
-    is_health = event.type.startswith("streamrm.health.")
-    return is_health and (event.subject == "service" or event.type == "streamrm.health.loss")
+    """Without those in which the service tells that it is held up, which a replay cannot have."""
+    return [each for each in events if msgspec.json.decode(each, type=Event).data.reasons != ("service",)]
 
 
 class Run:
@@ -146,14 +143,20 @@ class Run:
             self.events.append((from_rfc3339(event.time), event.type))
 
     def _take_samples(self) -> None:
-        every_s = _SAMPLE_S
+        every_s, began_s = _SAMPLE_S, time.monotonic()
         while not self._watched.wait(every_s):
             # A fault may take the service or Redis away at any point of this.
             with suppress(httpx.HTTPError, psutil.Error, RedisError, AssertionError):
                 if self.service.is_ready():
-                    figures = self.service.memory_bytes(), self.stack.stored_bytes()
+                    figures = (
+                        self.service.memory_bytes(),
+                        self.stack.stored_bytes(),
+                        self.stack.archived_bytes(),
+                    )
                     lag_s = self.service.metric("streamrm_lag_seconds")
-                    self.samples.append(Sample(len(self.ledger.answers), lag_s, *figures))
+                    self.samples.append(
+                        Sample(len(self.ledger.answers), lag_s, *figures, time.monotonic() - began_s)
+                    )
             if len(self.samples) > _MOST_SAMPLES:
                 self.samples, every_s = self.samples[::2], 2 * every_s
 

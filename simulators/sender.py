@@ -19,10 +19,10 @@ _PATIENCE_S = 120.0
 class Sender:
     """Several threads may send. They wait while too many messages are unacknowledged."""
 
-    def __init__(self, port: int) -> None:
+    def __init__(self, port: int, client_id: str = "") -> None:
         self.sent = self.acknowledged = 0
         self._lock = threading.Lock()
-        self._client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        self._client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id)
         self._client.max_inflight_messages_set(0)  # paho's own limit scans its queue at every answer
         self._client.reconnect_delay_set(0.1, 0.2)
         self._client.on_socket_open = lambda _client, _data, link: link.setsockopt(*NO_DELAY)
@@ -40,10 +40,10 @@ class Sender:
     def _count_answer(self, *_: object) -> None:
         self.acknowledged += 1
 
-    def send(self, topic: str, payload: bytes) -> None:
+    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         with self._lock:
             self.await_answers(leaving=IN_FLIGHT)
-            self._client.publish(topic, payload, qos=1)
+            self._client.publish(topic, payload, qos=1, retain=retain)
             self.sent += 1
 
     def send_reports(self, reports: Iterable[Report]) -> None:

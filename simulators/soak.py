@@ -1,6 +1,6 @@
 """Plays a long scene through a real broker, service and Redis, and writes a report with plots.
 
-Example: python -m simulators.soak --duration 600 --faults
+Example: python -m simulators.soak --skies --faults --duration 86400 --window 10 --speed 40
 """
 
 import argparse
@@ -18,10 +18,18 @@ from simulators.checks import (
     empty_folder,
     exit_with_verdict,
 )
-from simulators.injections import FAULTS, Injector
+from simulators.injections import FAULTS, RESTARTING, Injector
 from simulators.options import add_scene_options, at_least, default_folder, scene_from
 from simulators.run import Run, open_run
-from simulators.soak_limits import check_accuracy, check_latency, check_memory, check_redis
+from simulators.skies import ROUNDS, Skies
+from simulators.soak_limits import (
+    check_accuracy,
+    check_archive,
+    check_latency,
+    check_memory,
+    check_redis,
+    check_skies,
+)
 from simulators.soak_report import write_report
 from simulators.stack import PATIENCE_S, open_stack
 from streamrm.errors import InputError, StreamrmError
@@ -29,16 +37,16 @@ from streamrm.simulation.playing import check_speed
 from streamrm.simulation.scene import Scene
 
 _OUTAGE_S = 5.0
-_FAULTS_A_RUN = 2 * len(FAULTS)
 _LAST_CALM_WINDOWS = 60  # for the longest fault to end
-_RETAINED_SHARE = 0.2
+_RETAINED_SHARE = 1 / ROUNDS  # so that what is kept always has each sky once
+_UNPACED_WINDOW_S = 0.1  # about what a window takes, to set the archive's retention by
 _UNPACED_LEAD_WINDOWS = 5
 _MOST_QUEUED_REPORTS = 50_000  # half of what the broker keeps for a service that is away
 _PROGRESS_S = 60.0
 
 
-def _settings(scene: Scene, windows: int) -> list[str]:
-    """Retention is reached a fifth of the way in. The stations' waits for the service are no silence."""
+def _settings(scene: Scene, windows: int, archive_s: float) -> list[str]:
+    """Retention is reached a sixth of the way in. The stations' waits for the service are no silence."""
     kept = max(1, round(windows * _RETAINED_SHARE))
     reports = len(scene.feed.stations) * scene.scenario.stations.reports_per_window
     return [
@@ -48,14 +56,24 @@ def _settings(scene: Scene, windows: int) -> list[str]:
         f"keep_updates = {kept}",
         f"keep_events = {max(1, kept // 20)}",
         f"keep_reports = {max(1, round(kept * reports * (1 - scene.scenario.delivery.lost_share)))}",
+        "[archive]",
+        f"keep_days = {archive_s / 86_400:.9f}",
     ]
+
+
+def _timetable(windows: int, seed: int) -> list[tuple[int, str]]:
+    """Each fault twice. Those that end a process come in the first sixth, or they would hide a leak."""
+    chance, first = random.Random(seed), round(windows * _RETAINED_SHARE)
+    last = max(windows - 2 * _LAST_CALM_WINDOWS, first + 1)
+    spans = {name: (0, first // 2 + 1) if name in RESTARTING else (first, last) for name in FAULTS}
+    return sorted((chance.randrange(*spans[name]), name) for name in [*FAULTS, *FAULTS])
 
 
 def _inject(run: Run, windows: int) -> list[str]:
     seed = run.scene.scenario.seed
     injector, done = Injector(run, _OUTAGE_S, seed), []
-    for name in random.Random(seed).sample([*FAULTS, *FAULTS], _FAULTS_A_RUN):
-        run.await_windows(max(windows // (_FAULTS_A_RUN + 2), 1))
+    for window, name in _timetable(windows, seed):
+        run.await_windows(max(window - run.ledger.closed, 2))
         if run.played.is_set() or run.ledger.closed > windows - _LAST_CALM_WINDOWS:
             break
         done.append(f"window {run.ledger.closed:,}, {name}: {FAULTS[name](injector)}")
@@ -90,7 +108,10 @@ def run_soak(scene: Scene, folder: Path, *, speed: float, with_faults: bool) -> 
     if (windows := scene.window_count) is None:
         raise InputError("the scenario has no end: give --duration")
     window_s = scene.scenario.window_s
-    settings = _settings(scene, windows)
+    # The archive keeps by the clock on the wall, so only a set speed makes its share exact.
+    archive_s = windows * _RETAINED_SHARE * (window_s / speed if speed else _UNPACED_WINDOW_S)
+    settings = _settings(scene, windows, archive_s)
+    has_skies = isinstance(scene, Skies)
     with (
         open_stack(scene, folder, settings, relayed=with_faults) as stack,
         open_run(scene, stack, speed) as run,
@@ -107,9 +128,15 @@ def run_soak(scene: Scene, folder: Path, *, speed: float, with_faults: bool) -> 
             check_sequence(run),
             check_outcomes(run),
             check_no_failure(run),
-            *check_accuracy(run.ledger.answers),
-            check_memory(run.samples, windows),
+            *(
+                check_skies(run.ledger.answers, scene.kind_at)
+                if has_skies
+                else check_accuracy(run.ledger.answers)
+            ),
+            # Every sky must have been seen since the last restart: some load more code.
+            check_memory(run.samples, windows, 2 * _RETAINED_SHARE if has_skies or with_faults else 0.1),
             check_redis(run.samples, math.ceil(1.25 * _RETAINED_SHARE * windows), windows),
+            check_archive(run.samples, archive_s, windows),
             check_latency(run.ledger.answers, window_s, judged=speed > 0 and not with_faults),
         ]
     print(summary, f"Report: {write_report(run, summary, checks, faults, folder)}", sep="\n")
@@ -129,10 +156,11 @@ def main() -> None:
         help="times real time; default: 0, as fast as the service goes",
     )
     parser.add_argument("--faults", action="store_true", help="inject each fault twice, in a random order")
+    parser.add_argument("--skies", action="store_true", help="play the sky of each kind in turn, six times")
     options = parser.parse_args()
     exit_with_verdict(
         lambda: run_soak(
-            scene_from(options, options.duration),
+            scene_from(options, options.duration, Skies if options.skies else Scene),
             empty_folder(options.out),
             speed=options.speed,
             with_faults=options.faults,

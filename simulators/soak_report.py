@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from simulators.checks import Check
 from simulators.run import Run
-from simulators.soak_limits import pooled
+from simulators.skies import Skies
+from simulators.soak_limits import by_sky, pooled
 from streamrm.times import NS_PER_S
 
 _PICTURE = "soak.png"
@@ -56,8 +57,8 @@ class _Plots:
 
 
 def _draw(run: Run, path: Path) -> None:
-    plots, figure = _Plots(run), Figure(figsize=(12, 11), layout="constrained")
-    grid = figure.subplots(4, 2, sharex=True)
+    plots, figure = _Plots(run), Figure(figsize=(12, 13.5), layout="constrained")
+    grid = figure.subplots(5, 2, sharex=True)
     plots.scores(grid[0, 0], "Accuracy against the truth (share)", "found", "named", "sure")
     plots.scores(grid[0, 1], "Errors (ghosts a window; share of sure claims)", "ghosts", "sure_wrong")
     plots.scores(grid[1, 0], "Map error at the watch points (dB)", "map_rmse_db")
@@ -66,6 +67,8 @@ def _draw(run: Run, path: Path) -> None:
     plots.sampled(grid[2, 1], "Lag (s)", "lag_s", 1)
     plots.sampled(grid[3, 0], "Memory of the service and its worker (MB)", "memory_bytes", 1e6)
     plots.sampled(grid[3, 1], "Size of the keys in Redis (MB)", "redis_bytes", 1e6)
+    plots.scores(grid[4, 0], "Hot places missed, and false alarms (share)", "missed", "false_alarm")
+    plots.sampled(grid[4, 1], "Size of the archive (MB)", "archive_bytes", 1e6)
     for axes in grid.flat:
         axes.set_ylim(0, 1.1 * max(axes.dataLim.y1, 0.01))
         axes.grid(alpha=0.3)
@@ -84,7 +87,13 @@ def write_report(
     lines += [f"| {check.verdict} | {check.limit} | {check.measured} |" for check in checks]
     if run.ledger.answers:
         _draw(run, folder / _PICTURE)
-        lines += ["", f"![Accuracy, events, latency, lag, memory and Redis size over the run]({_PICTURE})"]
+        lines += ["", f"![Accuracy, events, latency, lag, memory and stored sizes over the run]({_PICTURE})"]
+    if isinstance(run.scene, Skies):
+        skies = {kind: pooled(each) for kind, each in by_sky(run.ledger.answers, run.scene.kind_at).items()}
+        names = list(skies["field"])
+        lines += ["", "## Skies", "", f"| Sky | {' | '.join(names)} |", "|---" * (len(names) + 1) + "|"]
+        cells = {kind: ("" if v is None else str(v) for v in each.values()) for kind, each in skies.items()}
+        lines += [f"| {kind} | {' | '.join(row)} |" for kind, row in cells.items()]
     if faults:
         lines += ["", "## Faults", "", *(f"- {fault}" for fault in faults)]
     (folder / "report.md").write_text("\n".join([*lines, ""]), encoding="utf-8")

@@ -14,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from redis import Redis
 
 from simulators.relay import Relay
+from streamrm.config.archive import FILE_NAME
 from streamrm.errors import StreamrmError
 from streamrm.service.children import LOOPBACK, ChildServer, free_port
 from streamrm.service.keys import FeedKeys
@@ -54,6 +55,13 @@ class Service(servers.Server):
             return self._http.get("/readyz").is_success
         except httpx.HTTPError:
             return False
+
+    def readiness(self) -> str:
+        """What `/readyz` says, on one line."""
+        try:
+            return "; ".join(self._http.get("/readyz").text.splitlines())
+        except httpx.HTTPError:
+            return ""
 
     def await_ready(self) -> None:
         wait_until(lambda: self.is_ready() or not self.is_alive, "the service to be ready", every_s=0.2)
@@ -119,12 +127,20 @@ class Stack:
     def stored_bytes(self) -> int:
         return sum(self.redis.memory_usage(key, samples=0) or 0 for key in self.redis.scan_iter())
 
+    def archived_bytes(self) -> int:
+        """Of the SQLite file. It reuses the room of what expires, and never shrinks."""
+        path = self.config_path.parent / ".streamrm" / FILE_NAME
+        return path.stat().st_size if path.exists() else 0
+
+
+def redis_in(folder: Path) -> servers.Server:
+    return (servers.redis_server if programs.find("redis-server") else servers.any_redis)(folder)
+
 
 def _servers(folder: Path) -> tuple[servers.Server, servers.Server]:
     """The system's under the shipped settings, or else the embedded ones."""
     broker = servers.mosquitto if programs.find("mosquitto") else servers.any_broker
-    store = servers.redis_server if programs.find("redis-server") else servers.any_redis
-    return broker(folder / "broker"), store(folder / "redis")
+    return broker(folder / "broker"), redis_in(folder / "redis")
 
 
 @contextmanager

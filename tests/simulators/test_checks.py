@@ -1,6 +1,8 @@
 """Each verdict of the fault run and the soak can fail."""
 
+import dataclasses
 from collections import Counter
+from itertools import islice
 
 import pytest
 from msgspec.structs import replace
@@ -9,7 +11,15 @@ from simulators.checks import Check, exit_with_verdict, judge_outcomes
 from simulators.faults import compare
 from simulators.ledger import Answer, Ledger
 from simulators.run import Sample
-from simulators.soak_limits import check_accuracy, check_latency, check_memory, check_redis
+from simulators.skies import KINDS, ROUNDS, Skies
+from simulators.soak_limits import (
+    check_accuracy,
+    check_archive,
+    check_latency,
+    check_memory,
+    check_redis,
+    check_skies,
+)
 from streamrm.radiomap.update import Update
 from streamrm.reports.windows import Windower
 from streamrm.simulation.scoring import Score
@@ -95,6 +105,35 @@ def test_growth_breaks_a_limit_and_filling_up_or_a_passing_peak_does_not():
     growing = [Sample(n, 0, 5000 + n, 5000 + n) for n in range(1000)]
     assert [check_memory(samples, 1000).holds for samples in (flat, growing)] == [True, False]
     assert [check_redis(samples, 250, 1000).holds for samples in (flat, growing)] == [True, False]
+
+
+def test_an_archive_that_grows_past_its_retention_breaks_a_limit():
+    kept, growing = ([Sample(n, 0, 0, 0, min(n, most), n) for n in range(1000)] for most in (150, 1000))
+    assert [check_archive(samples, 150, 1000).holds for samples in (kept, growing)] == [True, False]
+
+
+def test_a_hard_sky_may_name_fewer_beams_but_no_more_wrongly():
+    kind_at = {0: "field", 1: "lit"}.get
+    hard = [each._replace(start_ns=1) for each in answers(100, 10)]
+    wrong = [each._replace(score=dataclasses.replace(each.score, sure_right_claims=70)) for each in hard]
+    assert broken(check_skies(answers(100, 90) + hard, kind_at)) == []
+    assert broken(check_skies(answers(100, 90) + wrong, kind_at)) == ["sure_wrong"]
+
+
+def test_the_skies_follow_one_another_over_one_network_and_catalogue():
+    small = make_scene(
+        "soak", duration_s=5 * 2 * len(KINDS) * ROUNDS, stations__count=9, sky__shells=SMALL_SKY
+    )
+    skies = Skies(small.scenario)
+    windows = list(islice(skies, 2 * len(KINDS)))
+    assert [each.start_ns for each in windows] == [
+        skies.start_ns + 5 * NS_PER_S * n for n in range(len(windows))
+    ]
+    last = {skies.kind_at(each.start_ns): each for each in windows}
+    assert tuple(last) == KINDS and not last["quiet"].truth.beams and len(last["cells"].truth.beams) > 8
+    assert {report.station for each in windows for report in each.reports} == set(skies.feed.stations)
+    named = {beam.norad_id for each in windows for beam in each.truth.beams} - {None}
+    assert named and named <= {each.norad_id for each in skies.catalogue.sets}
 
 
 def test_slow_updates_break_a_limit():

@@ -18,11 +18,13 @@ SMALL = {
     "faults": {},
     "sky__shells": SMALL_SKY,
 }
+# These take tens of seconds, and tests/service has each of them.
+SLOW = ("redis-failover", "worker-stop", "state-damage", "orbits-cut", "table-cut")
 
 
 def test_every_fault_leaves_the_results_of_an_undisturbed_replay(tmp_path):
     scene = make_scene("field", duration_s=math.inf, watch_points=5, **SMALL)
-    checks = run_faults(scene, tmp_path, list(FAULTS), speed=8, outage_s=0.7)
+    checks = run_faults(scene, tmp_path, [name for name in FAULTS if name not in SLOW], speed=8, outage_s=0.7)
     assert [check for check in checks if not check.holds and "memory" not in check.limit] == []
 
 
