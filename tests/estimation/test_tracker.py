@@ -113,6 +113,12 @@ def test_a_satellite_missing_from_the_catalogue_is_flagged_and_a_listed_one_is_n
     assert unlisted.figures(first=2)["map_rmse_db"] < 0.5
 
 
+@pytest.mark.parametrize("seed", [16, 20])
+def test_a_blend_of_listed_beams_is_not_sure_to_be_an_unlisted_satellite(seed):
+    updates = run(make_scene("lit", duration_s=20, seed=seed), stored=False).updates
+    assert max(beam.unlisted_probability for update in updates for beam in update.beams) < 0.9
+
+
 def test_a_long_lived_beam_is_not_learned_away():
     truths, updates, _, _ = run(make_scene("field", duration_s=70, seed=28, **ONE_BEAM, **lasting(100)))
     ((true, claim),) = pair_beams(truths[-1].beams, updates[-1].beams)
