@@ -1,5 +1,6 @@
 """Plays a scene into a running stack, and watches what comes out."""
 
+import sqlite3
 import threading
 import time
 from collections import Counter
@@ -138,7 +139,7 @@ class Run:
     def _enter(self, key: str, data: bytes) -> None:
         if key == self.keys.updates:
             self.ledger.enter_update(decode_update(data))
-        else:
+        elif of_windows([data]):  # the others bear the time on the wall
             event = msgspec.json.decode(data, type=Event)
             self.events.append((from_rfc3339(event.time), event.type))
 
@@ -146,7 +147,7 @@ class Run:
         every_s, began_s = _SAMPLE_S, time.monotonic()
         while not self._watched.wait(every_s):
             # A fault may take the service or Redis away at any point of this.
-            with suppress(httpx.HTTPError, psutil.Error, RedisError, AssertionError):
+            with suppress(httpx.HTTPError, psutil.Error, RedisError, sqlite3.Error, AssertionError):
                 if self.service.is_ready():
                     figures = (
                         self.service.memory_bytes(),

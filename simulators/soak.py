@@ -37,6 +37,7 @@ from streamrm.simulation.playing import check_speed
 from streamrm.simulation.scene import Scene
 
 _OUTAGE_S = 5.0
+_FIRST_CALM_WINDOWS = 5  # so that there is a state to harm
 _LAST_CALM_WINDOWS = 60  # for the longest fault to end
 _RETAINED_SHARE = 1 / ROUNDS  # so that what is kept always has each sky once
 _UNPACED_WINDOW_S = 0.1  # about what a window takes, to set the archive's retention by
@@ -72,6 +73,8 @@ def _timetable(windows: int, seed: int) -> list[tuple[int, str]]:
 def _inject(run: Run, windows: int) -> list[str]:
     seed = run.scene.scenario.seed
     injector, done = Injector(run, _OUTAGE_S, seed), []
+    run.await_windows(_FIRST_CALM_WINDOWS)
+    run.await_recovery()
     for window, name in _timetable(windows, seed):
         run.await_windows(max(window - run.ledger.closed, 2))
         if run.played.is_set() or run.ledger.closed > windows - _LAST_CALM_WINDOWS:
@@ -139,6 +142,9 @@ def run_soak(scene: Scene, folder: Path, *, speed: float, with_faults: bool) -> 
             check_archive(run.samples, archive_s, windows),
             check_latency(run.ledger.answers, window_s, judged=speed > 0 and not with_faults),
         ]
+    if with_faults:
+        all_in = len(faults) == 2 * len(FAULTS) or None  # a slow or short run leaves some out
+        checks.append(Check("each fault is injected twice", f"{len(faults)} of {2 * len(FAULTS)}", all_in))
     print(summary, f"Report: {write_report(run, summary, checks, faults, folder)}", sep="\n")
     return checks
 

@@ -26,6 +26,7 @@ _LEAST_WINDOWS_FOR_DECLINE = 3000
 _LEAST_WINDOWS_FOR_SIZES = 500  # over fewer, buffers are still filling
 _MOST_SPREAD = 0.10
 _PARTS = 8
+_MOST_LAG_S = 10.0
 
 
 def pooled(answers: Sequence[Answer]) -> dict[str, float | None]:
@@ -78,7 +79,7 @@ def _check_flat(limit: str, sizes_bytes: Sequence[int], windows: int) -> Check:
     if len(sizes_bytes) < _PARTS:
         return Check(limit, "too few samples", None)
     levels = [float(np.median(part)) for part in np.array_split(sizes_bytes, _PARTS)]
-    spread = max(levels) / min(levels) - 1
+    spread = max(levels) / max(min(levels), 1) - 1
     measured = f"{min(levels) / 1e6:.2f} to {max(levels) / 1e6:.2f} MB, {spread:.1%} apart"
     return Check(limit, measured, spread <= _MOST_SPREAD if windows >= _LEAST_WINDOWS_FOR_SIZES else None)
 
@@ -96,7 +97,11 @@ def check_archive(samples: Sequence[Sample], keep_s: float, windows: int) -> Che
 
 
 def check_redis(samples: Sequence[Sample], full_from: int, windows: int) -> Check:
-    """`full_from` is the window by which updates and reports have reached their retention."""
+    """`full_from` is the window by which updates and reports have reached their retention.
+
+    A backlog is no part of that, so moments with one are left out.
+    """
+    samples = [each for each in samples if each.lag_s <= _MOST_LAG_S]
     limit = f"once retention is reached, Redis's size stays within {_MOST_SPREAD:.0%}"
     return _check_flat(limit, [each.redis_bytes for each in samples if each.windows >= full_from], windows)
 

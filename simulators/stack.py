@@ -1,10 +1,11 @@
 """A real broker, a real Redis and `streamrm run`, all on free loopback ports."""
 
+import sqlite3
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -128,9 +129,13 @@ class Stack:
         return sum(self.redis.memory_usage(key, samples=0) or 0 for key in self.redis.scan_iter())
 
     def archived_bytes(self) -> int:
-        """Of the SQLite file. It reuses the room of what expires, and never shrinks."""
+        """Of the SQLite file, once its log is written into it. It reuses the room of what expires."""
         path = self.config_path.parent / ".streamrm" / FILE_NAME
-        return path.stat().st_size if path.exists() else 0
+        if not path.exists():
+            return 0
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+            query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            return database.execute(query).fetchone()[0]
 
 
 def redis_in(folder: Path) -> servers.Server:

@@ -53,7 +53,9 @@ class Recovery:
             return await self._give_way(feed, stored, ours)
         self._store.backup = replace(found, counts=remembered.counts) if remembered else found
         if ours and not found.state:  # it was started afresh by hand, and the hooks still know its alerts
-            return stored._replace(state=State(alerts=_alerts_of(ours)))
+            stored = stored._replace(state=State(alerts=_alerts_of(ours)))
+            if stored.state != State():
+                await self._store.commit(Commit(state=stored.state))
         return stored
 
     async def _restore(self, feed: Feed, stored: Stored, ours: Backup, *, restarted: bool) -> Stored:
