@@ -86,7 +86,7 @@ def redis_server(folder, *, tls=False, **settings):
 def any_broker(folder):
     """The embedded broker, or Mosquitto if STREAMRM_TEST_SYSTEM=1."""
     folder.mkdir(parents=True, exist_ok=True)
-    return mosquitto(folder) if SYSTEM else Server("mqtt", embedded_broker(folder, free_port()))
+    return mosquitto(folder) if SYSTEM else Server("mqtt", embedded_broker(folder, free_port(), "streamrm"))
 
 
 def any_redis(folder):
