@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from simulators.broker_mishaps import BROKER_MISHAPS
 from simulators.checks import Check
 from simulators.stack import Service, wait_until
 from simulators.trial import Trial
@@ -200,4 +201,5 @@ MISHAPS: dict[str, Callable[[Trial], Iterator[Check]]] = {
     "reports-retained": reports_retained,
     "hook-damaged": hook_damaged,
     "second-deployment": second_deployment,
+    **BROKER_MISHAPS,
 }

@@ -11,6 +11,8 @@ from standardwebhooks import Webhook
 
 import streamrm
 from streamrm.cli.app import build_app
+from streamrm.errors import InputError
+from streamrm.service.journal import decode_entry
 from tests.support.cases import copy_cases, replay_case
 from tests.support.cli import run_cli
 from tests.support.manual import first_column
@@ -47,6 +49,11 @@ def test_help_and_a_wrong_option(capsys):
         assert "Usage" in succeeds(capsys, f"{name} --help")
     assert run_cli(capsys, "replay", "--order", "none").status == 2
     assert "Missing option" in run_cli(capsys, "check").err
+
+
+def test_a_damaged_journal_entry_is_named():
+    with pytest.raises(InputError, match="is damaged"):
+        decode_entry("ku", (b"1-0", {b"version": b"1", b"at_ms": b"0", b"reports": b"\x01"}))
 
 
 def test_replay_and_its_exports(folder, capsys):
