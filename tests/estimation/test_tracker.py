@@ -119,6 +119,14 @@ def test_a_blend_of_listed_beams_is_not_sure_to_be_an_unlisted_satellite(seed):
     assert max(beam.unlisted_probability for update in updates for beam in update.beams) < 0.9
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_switch_inside_a_long_window_is_placed_in_that_window(seed):
+    truths, updates, _, _ = run(make_scene(window_s=12, duration_s=48, seed=seed, **ONE_BEAM, **lasting(40)))
+    (true,), (claim,) = truths[-1].beams, updates[-1].beams
+    assert true.age_s == 2  # so a third of the window's reports are of the beam before
+    assert pair_beams([true], [claim]) and claim.age_s == pytest.approx(2, abs=1)
+
+
 def test_a_long_lived_beam_is_not_learned_away():
     truths, updates, _, _ = run(make_scene("field", duration_s=70, seed=28, **ONE_BEAM, **lasting(100)))
     ((true, claim),) = pair_beams(truths[-1].beams, updates[-1].beams)

@@ -109,11 +109,20 @@ class Hearings:
         count = np.bincount(pair, part.count).astype(np.float64)
         return Hearings(self.traces, cells, part.trace[first], count)
 
+    def where(self, kept: Bools) -> "Hearings | None":
+        """Only these, or None if that is none."""
+        return (
+            Hearings(self.traces, self.cells[:, kept].copy(), self.trace[kept], self.count[kept])
+            if kept.any()
+            else None
+        )
+
     def of_stations(self, columns: Ints) -> "Hearings | None":
         """Those of a sample of the stations, whose columns are in order."""
-        kept = np.isin(self.cells[1], columns)
-        cells = np.array([self.cells[0, kept], columns.searchsorted(self.cells[1, kept])])
-        return Hearings(self.traces, cells, self.trace[kept], self.count[kept]) if kept.any() else None
+        kept = self.where(np.isin(self.cells[1], columns))
+        return kept and dataclasses.replace(
+            kept, cells=np.array([kept.cells[0], columns.searchsorted(kept.cells[1])])
+        )
 
     def _claims(self, strengths: Floats) -> Floats:
         """(K + 1, J + 1): how many hearings of each trace, and of none, each rival would win."""

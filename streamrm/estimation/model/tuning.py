@@ -217,6 +217,8 @@ class Tuning:
     seed_sigmas: float = 2.8  # a patch this high is worth a fit
     surprise_sigmas: float = 4.2  # and one this far out, a search
     shock_sigmas: float = 6.3  # in the newest row, for the search to start there whatever older rows show
+    onset_sigmas: float = 4.0  # how far out a report is that a switch has changed
+    onset_shares: tuple[float, ...] = (0.05, 0.15, 0.4, 0.8)  # of the stations, that a switch may change
     surprise_wait: int = 4  # the most windows between searches for a lesser surprise that stays
     seeds: int = 2  # places tried for each new source
     probe_gain: float = 4.0  # the least fall in misfit for a probe to be fitted with the rest

@@ -1,6 +1,7 @@
 """The newest readings as one row, on which many changes can be tried cheaply; and where they ask for one."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -33,6 +34,23 @@ def surprise(fit: Fit) -> Floats:
     )
 
 
+def onset_s(fit: Fit, earliest_s: float) -> float:
+    """When the newest row's reports begin to depart from the fit: at `earliest_s`, unless those up to some
+    later instant are plainly as it expects. After it, some share of them are far out."""
+    time_s, weight = fit.problem.readings.time_s[-1], fit.problem.weight[-1]
+    order = np.flatnonzero((weight > 0) & (time_s >= earliest_s))
+    order = order[np.argsort(time_s[order], kind="stable")]
+    instants_s, firsts = np.unique(time_s[order], return_index=True)
+    if len(instants_s) < 2:
+        return earliest_s
+    squares, wider = (fit.equations.residual[-1] ** 2 * weight)[order] / TUNING.tail_dof, TUNING.onset_sigmas
+    far_out = ((1 + squares) / (1 + squares / wider**2)) ** ((TUNING.tail_dof + 1) / 2) / wider
+    odds = np.log1p(np.outer(TUNING.onset_shares, far_out - 1))
+    after = odds[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0)[firsts]
+    after[1:] -= TUNING.inside_window_price + math.log(len(instants_s))
+    return float(instants_s[best]) if (best := after.argmax()) else earliest_s
+
+
 def ripple(sites: Sites, sigmas: Floats, shares: Floats) -> Floats:
     """For each row of `shares` (K, M), in standard deviations: how much more alike neighbouring stations'
     residuals are than noise would make them, where that share is high (Moran's I)."""
@@ -55,6 +73,11 @@ def focused(fit: Fit, noise: float, since_s: float, switch_s: float) -> tuple[Pr
     problem, readings = fit.problem, fit.problem.readings
     first = alike_since(readings, noise, switch_s)
     row = readings.merged(slice(first, None), trust(fit))
+    hearings = problem.hearings and problem.hearings.merged(first)
+    if switch_s > row.edges_s[0, 0]:  # inside the newest window, whose earlier reports are of other sources
+        after = row.time_s >= switch_s
+        row = dataclasses.replace(row, edges_s=row.edges_s.clip(switch_s), count=row.count * after, cache={})
+        hearings = hearings and hearings.where(after[0, hearings.cells[1]])
     earlier, prior = slice(readings.rows_of(since_s, np.inf).start), receivers.of_prior(problem.station_prior)
     calibration = receivers.mean(prior + receivers.from_rows(fit, earlier, errors_known=True))
     doubt = receivers.covariance(prior + receivers.from_rows(fit, earlier))
@@ -73,6 +96,6 @@ def focused(fit: Fit, noise: float, since_s: float, switch_s: float) -> tuple[Pr
         floor_prior=floor_prior,
         antenna_spread=0.0,
         since_s=since_s,
-        hearings=problem.hearings and problem.hearings.merged(first),
+        hearings=hearings,
     )
     return focus, Estimate(fit.sources, calibration, fit.floor)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from streamrm.estimation.model.objective import Estimate
 from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import TUNING
-from streamrm.estimation.tracker.focus import focused, surprise
+from streamrm.estimation.tracker.focus import focused, onset_s, surprise
 from streamrm.estimation.tracker.growth import Growth
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves.flicker import jumped
@@ -104,7 +104,10 @@ def births(judge: Judge) -> Iterator[list[Source]]:
         )
         asked = sigmas[row] > TUNING.surprise_sigmas and (urgent or judge.due(name, TUNING.surprise_wait))
         if asked or (judge.cold and not attempt):
-            yield from proposals(judge, float(starts_s[row]), float(starts_s[row]), bool(attempt))
+            switch_s = max(float(starts_s[row]), latest_switch_s(judge))
+            if switch_s >= starts_s[-1] and not judge.cold:
+                switch_s = onset_s(judge.fit, switch_s)
+            yield from proposals(judge, switch_s, switch_s, bool(attempt))
             yield from jumped(judge) if not attempt else ()
         if judge.fit is before:
             return
