@@ -148,7 +148,10 @@ class DocumentReader:
             return [self._too_many(sender)]
         if self._config.format == "senml" and senml.is_pack(document):
             return self._read_pack(document, sender, now_ns)
-        items = [item for record in document for item in self._read_record(record, sender, now_ns)]
+        items: list[Report | Rejection] = []
+        for record in document:
+            packed = self._config.format == "senml" and isinstance(record, list) and senml.is_pack(record)
+            items += (self.read if packed else self._read_record)(record, sender, now_ns)
         return items if len(items) <= MAX_REPORTS_PER_MESSAGE else [self._too_many(sender)]
 
     def _too_many(self, sender: str | None) -> Rejection:

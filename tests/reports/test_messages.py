@@ -119,6 +119,12 @@ def test_senml_resolves_bases_and_dbw():
     ]
 
 
+def test_an_array_of_senml_packs_is_read_pack_by_pack():
+    packs = [[{"bn": "A", "bt": NOON_S + second, "u": "dBW", "v": -130 - second}] for second in range(2)]
+    together = read(packs, "s/A", format="senml", topic="s/{station}")
+    assert [report.rss_dbm for report in together] == [-100, -101]
+
+
 def test_senml_with_a_position_a_relative_time_and_the_station_in_its_base_name():
     pack = [
         {"bn": "van:", "n": "p", "u": "W", "v": 1e-13, "t": -4},

@@ -6,7 +6,7 @@ import { dateAndClock, duration } from "./format.js";
 const LEAST_LAG_S = 30;
 const NO_ESTIMATE = {
   too_few_stations: "Too few stations reported in this window to estimate anything.",
-  no_satellites: "No satellite of the catalogue was in view in this window.",
+  no_satellites: "No satellite with usable elements was in view in this window. If that lasts, renew the orbits.",
   failed: "The estimator failed on this window, so nothing is known of it.",
 };
 
