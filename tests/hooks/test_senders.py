@@ -10,6 +10,7 @@ import yaml
 
 from streamrm.pipeline.state import State, encode_state
 from streamrm.reports.records import WatchPoint
+from streamrm.service.hooks.alertmanager import AlertmanagerSender
 from streamrm.service.hooks.commands import dead_letters
 from streamrm.service.keys import FeedKeys
 from tests.support.alerts import Player, beam
@@ -51,7 +52,7 @@ async def test_alertmanager_fires_is_reminded_after_restarts_and_resolves(rig, t
             assert not firing(server)
 
 
-async def test_firing_alerts_follow_the_open_ones_whatever_was_trimmed(rig, tmp_path):
+async def test_firing_alerts_follow_the_open_ones_whatever_was_trimmed(rig, tmp_path, monkeypatch):
     player, keys = Player(watch=[WatchPoint("dish", 0.0, 6.5, threshold_dbm=-103.0)]), FeedKeys("ku")
 
     def play(*sources, keep):
@@ -64,12 +65,18 @@ async def test_firing_alerts_follow_the_open_ones_whatever_was_trimmed(rig, tmp_
             commit.hset(keys.state, "state", encode_state(State(alerts=player.state))).execute()
         return {("StreamrmHotspot", each.id) for each in player.hotspots}
 
+    async def send_and_hang(self, event, body):
+        await self.send_all([event])
+        await asyncio.Event().wait()
+
     with alertmanager(tmp_path / "manager") as server:
         hook = f'type = "alertmanager"\nurl = "{server.url}"\nresend_s = 0.1'
         picky = f'{hook}\nname = "picky"\nmin_dbm = 0\nlabels = {{ picky = "yes" }}'
+        monkeypatch.setattr(AlertmanagerSender, "send", send_and_hang)  # so the stop comes before the answer
         async with rig.delivering(hook, picky):
             first = play(beam(lon_deg=1.5), keep=100)
             await rig.until(lambda: set(firing(server)) == first)
+        monkeypatch.undo()
         second = play(beam(lon_deg=6.5, track="2"), keep=0)
         assert len(first | second) == 2 and "cleared" in player.kinds
         async with rig.delivering(hook, picky):

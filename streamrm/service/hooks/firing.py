@@ -70,12 +70,15 @@ class FiringCourier(Courier):
         self._resend_due_s = 0.0
 
     async def _settle(self, feed: str, waiting: Waiting) -> bool:
-        if not await super()._settle(feed, waiting):
-            return False
-        if (event := decode_event(waiting.body)) and event.data.feed == feed:
-            body = None if resolves(event.type) else waiting.body
-            await self._ledgers[feed].set_firing(alert_key(event), body)
-        return True
+        """An alert is noted before it is sent and forgotten after its end is, so a stop strands none."""
+        ledger, event = self._ledgers[feed], decode_event(waiting.body)
+        own = event if event and event.data.feed == feed else None
+        if own and not resolves(own.type):
+            await ledger.set_firing(alert_key(own), waiting.body)
+        settled = await super()._settle(feed, waiting)
+        if settled and own and resolves(own.type):
+            await ledger.set_firing(alert_key(own), None)
+        return settled
 
     def _succeeded(self) -> None:
         if self._failures:  # it may have restarted
