@@ -16,7 +16,7 @@ from streamrm.pipeline.replay import replay, windows_of
 from streamrm.radiomap.alerts import AlertState, advance_alerts
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits import Orbits
+from streamrm.service.orbits.sources import Orbits
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.truth import read_truth

@@ -29,10 +29,10 @@ from simulators.stack import Service, cpu_s, open_stack
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.radiomap.peaks import Peaks
-from streamrm.service.storage import blocks, columns
-from streamrm.service.storage.database import Database, insert
-from streamrm.service.storage.schema import DOCUMENTS, EVENTS, PEAKS, REPORTS, SIGHTINGS, UPDATES
-from streamrm.service.storage.writer import BLOCK_WINDOWS
+from streamrm.service.storage.archive import blocks, columns
+from streamrm.service.storage.archive.database import Database, insert
+from streamrm.service.storage.archive.schema import DOCUMENTS, EVENTS, PEAKS, REPORTS, SIGHTINGS, UPDATES
+from streamrm.service.storage.archive.writer import BLOCK_WINDOWS
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.times import NS_PER_S, to_rfc3339

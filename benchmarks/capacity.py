@@ -23,7 +23,7 @@ from simulators.options import SCENARIOS, at_least
 from simulators.sender import Sender
 from simulators.stack import Service, Stack, cpu_s, open_stack, wait_until
 from streamrm.reports.records import Report
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.simulation.playing import paced
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene

@@ -26,7 +26,7 @@ from simulators.options import SCENARIOS, at_least
 from simulators.sender import Sender
 from simulators.stack import Service, Stack, cpu_s, open_stack, wait_until
 from streamrm.reports.messages import TOPIC_PREFIX
-from streamrm.service.children import LOOPBACK
+from streamrm.service.embedded.children import LOOPBACK
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 

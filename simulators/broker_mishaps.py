@@ -14,8 +14,8 @@ from simulators.sender import Sender
 from simulators.stack import Service, wait_until
 from simulators.trial import Trial
 from streamrm.config.load import load_config
-from streamrm.service.children import LOOPBACK
-from streamrm.service.embedded import locate_servers
+from streamrm.service.embedded.children import LOOPBACK
+from streamrm.service.embedded.servers import locate_servers
 from tests.support import programs
 from tests.support.receivers import alertmanager
 
@@ -112,7 +112,7 @@ def embedded_broker_hung(trial: Trial) -> Iterator[Check]:
         trial.edit_config(f'url = "{trial.stack.broker.url}"', "embedded_port = 0")
     port = locate_servers(load_config(trial.stack.config_path)).mqtt.address.port
     children = psutil.Process(trial.service.pid).children()
-    (broker,) = (child for child in children if "streamrm.service.broker" in child.cmdline())
+    (broker,) = (child for child in children if "streamrm.service.embedded.broker" in child.cmdline())
     broker.suspend()
     yield _expect_unready(trial, trial.service, "broker")
     yield trial.expect_logged("an embedded server does not answer")

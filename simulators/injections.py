@@ -14,7 +14,7 @@ from simulators.sender import IN_FLIGHT, Sender
 from simulators.stack import redis_in, wait_until
 from streamrm.limits import MAX_PAYLOAD_BYTES
 from streamrm.reports.messages import report_topic
-from streamrm.service.children import LOOPBACK
+from streamrm.service.embedded.children import LOOPBACK
 from streamrm.times import to_rfc3339
 
 _BURST_WINDOWS = 30

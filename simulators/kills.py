@@ -24,11 +24,11 @@ from simulators.stack import Service, Stack, open_stack, wait_until
 from streamrm.config.load import load_config
 from streamrm.radiomap.period import ALL_TIME
 from streamrm.reports.records import Report
-from streamrm.service.keys import FeedKeys
-from streamrm.service.operations import encode_report_lines
-from streamrm.service.storage.archiver import WRITE_EVERY_S
-from streamrm.service.storage.database import Database
+from streamrm.service.storage.archive.archiver import WRITE_EVERY_S
+from streamrm.service.storage.archive.database import Database
 from streamrm.service.storage.history import FeedHistory
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.storage.operations import encode_report_lines
 from streamrm.simulation.folder import REPORTS_NAME, recorded
 from streamrm.simulation.scene import Scene
 from streamrm.times import to_rfc3339

@@ -26,7 +26,7 @@ from streamrm.service.connections import connect_redis
 from streamrm.service.context import ServiceContext
 from streamrm.service.hooks import deliver_events
 from streamrm.service.hooks.gathering import GATHER_S
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.service.tasks import until_first_ends
 from streamrm.simulation.folder import CONFIG_NAME, REPORTS_NAME, recorded, write_setup
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339

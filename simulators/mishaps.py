@@ -13,7 +13,7 @@ from simulators.stack import Service, wait_until
 from simulators.trial import Trial
 from streamrm.reports.messages import encode_message
 from streamrm.reports.records import Report
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.times import NS_PER_S, from_rfc3339
 
 _HOUR_NS = 3600 * NS_PER_S

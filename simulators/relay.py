@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from streamrm.service.children import LOOPBACK
+from streamrm.service.embedded.children import LOOPBACK
 
 
 class Relay(socketserver.ThreadingTCPServer):

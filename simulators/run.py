@@ -21,7 +21,7 @@ from simulators.sender import Sender
 from simulators.stack import Service, Stack, wait_until
 from streamrm.radiomap.alerts import Event
 from streamrm.radiomap.update import decode_update
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.simulation.scene import Scene, SceneWindow
 from streamrm.times import NS_PER_S, from_rfc3339
 

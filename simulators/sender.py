@@ -9,8 +9,8 @@ import paho.mqtt.client as mqtt
 from streamrm.errors import StreamrmError
 from streamrm.reports.messages import encode_message
 from streamrm.reports.records import Report
-from streamrm.service.children import LOOPBACK
 from streamrm.service.connections import NO_DELAY
+from streamrm.service.embedded.children import LOOPBACK
 
 IN_FLIGHT = 500
 _PATIENCE_S = 120.0

@@ -17,8 +17,8 @@ from redis import Redis
 from simulators.relay import Relay
 from streamrm.config.archive import FILE_NAME
 from streamrm.errors import StreamrmError
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
-from streamrm.service.keys import FeedKeys
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.simulation.folder import CONFIG_NAME, write_setup
 from streamrm.simulation.scene import Scene
 from tests.support import programs, servers

@@ -16,7 +16,7 @@ from simulators.sender import Sender
 from simulators.stack import Service, Stack, open_stack, wait_until
 from streamrm.errors import StreamrmError
 from streamrm.reports.records import Report
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.simulation.scene import Scene
 from tests.support.receivers import Receiver, webhook
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from streamrm.estimation.snapshot import SnapshotFit, estimate_snapshot
     from streamrm.notebook import Updates, load_updates, replay
     from streamrm.radiomap.map import RadioMap
-    from streamrm.service.loading import load_map
+    from streamrm.service.storage.loading import load_map
 
 __version__ = version("streamrm")
 __all__ = [
@@ -31,7 +31,7 @@ _HOMES = {
     "SnapshotFit": "streamrm.estimation.snapshot",
     "Updates": "streamrm.notebook",
     "estimate_snapshot": "streamrm.estimation.snapshot",
-    "load_map": "streamrm.service.loading",
+    "load_map": "streamrm.service.storage.loading",
     "load_updates": "streamrm.notebook",
     "replay": "streamrm.notebook",
 }

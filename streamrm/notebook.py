@@ -24,10 +24,10 @@ from streamrm.reports.ordering import open_recording
 from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
-from streamrm.service.loading import Source, choose_feed
-from streamrm.service.orbits import Orbits
+from streamrm.service.orbits.sources import Orbits
 from streamrm.service.past import load_feed, open_history
 from streamrm.service.storage.history import blind_sentences
+from streamrm.service.storage.loading import Source, choose_feed
 
 if TYPE_CHECKING:
     import pandas

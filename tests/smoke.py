@@ -12,7 +12,7 @@ from standardwebhooks import Webhook
 import streamrm
 from streamrm.cli.app import build_app
 from streamrm.errors import InputError
-from streamrm.service.journal import decode_entry
+from streamrm.service.storage.journal import decode_entry
 from tests.support.cases import copy_cases, replay_case
 from tests.support.cli import run_cli
 from tests.support.manual import first_column

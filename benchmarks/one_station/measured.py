@@ -10,7 +10,7 @@ from streamrm.config.load import load_config
 from streamrm.pipeline.replay import replay, windows_of
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits import Orbits
+from streamrm.service.orbits.sources import Orbits
 from streamrm.times import NS_PER_S, from_rfc3339
 
 SURE, LIKELY = 0.9, 0.5

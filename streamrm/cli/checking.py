@@ -24,10 +24,10 @@ from streamrm.reports.survey import Survey, survey_reports
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import tls_context
 from streamrm.service.hooks import check_hooks
-from streamrm.service.orbits import Orbits
-from streamrm.service.reception import SHARED_LIMIT
+from streamrm.service.intake.reception import SHARED_LIMIT
+from streamrm.service.orbits.sources import Orbits
 from streamrm.service.secrets import read_login, read_secret
-from streamrm.service.storage.database import Database
+from streamrm.service.storage.archive.database import Database
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.geometry import MEAN_RADIUS_M, length
 from streamrm.sky.view import SkyView

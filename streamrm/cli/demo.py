@@ -29,11 +29,11 @@ from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Report
 from streamrm.service.connections import BLOCK_MS, REDIS_ERRORS
 from streamrm.service.context import ServiceContext
-from streamrm.service.engines import compiler_log
-from streamrm.service.keys import FeedKeys
 from streamrm.service.logs import configure_logs
-from streamrm.service.publishing import publish_batches
+from streamrm.service.publishing.playback import publish_batches
 from streamrm.service.runner import Task, run_service
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.workers.backends import compiler_log
 from streamrm.simulation.folder import write_setup
 from streamrm.simulation.playing import paced
 from streamrm.simulation.scenario import DEMO, load_scenario

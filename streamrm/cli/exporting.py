@@ -19,8 +19,8 @@ from streamrm.radiomap.period import Period
 from streamrm.radiomap.sightings import FinalNames
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
-from streamrm.service.loading import load_map
 from streamrm.service.past import load_feed, open_history
+from streamrm.service.storage.loading import load_map
 from streamrm.terminal import printable
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".tif", ".tiff", ".geojson")

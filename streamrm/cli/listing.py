@@ -13,10 +13,10 @@ from streamrm.radiomap.alerts.wording import name_duration, name_sighting
 from streamrm.radiomap.period import Period
 from streamrm.radiomap.sightings import Sighting, SightingFilter, in_order, totals_of
 from streamrm.reports.records import Feed
-from streamrm.service.operations import choose_feeds
 from streamrm.service.past import History, load_feed, open_history
 from streamrm.service.storage.history import blind_sentences
-from streamrm.service.storage.stores import open_stores
+from streamrm.service.storage.opening import open_stores
+from streamrm.service.storage.operations import choose_feeds
 from streamrm.terminal import printable
 
 _MOST_POINTS = 3

@@ -17,8 +17,8 @@ from streamrm.errors import InputError
 from streamrm.radiomap.period import parse_length_ns, parse_time
 from streamrm.service.hooks.commands import check_hook_name
 from streamrm.service.hooks.mutes import Mute, Mutes
-from streamrm.service.operations import choose_feeds, service_redis
 from streamrm.service.past import load_feed
+from streamrm.service.storage.operations import choose_feeds, service_redis
 from streamrm.terminal import printable
 from streamrm.times import NS_PER_S, to_rfc3339
 

@@ -28,8 +28,8 @@ from streamrm.radiomap.update import encode_update
 from streamrm.reports.ordering import Order, Recording, open_recording
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits import Orbits
-from streamrm.service.workers import open_workers
+from streamrm.service.orbits.sources import Orbits
+from streamrm.service.workers.pool import open_workers
 from streamrm.terminal import printable
 
 _ROWS_WORTH_WORKERS = 20_000

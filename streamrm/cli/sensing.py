@@ -24,8 +24,8 @@ from streamrm.reports.records import Report
 from streamrm.reports.spectra import Spectrum, strongest_line_hz
 from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, centred, read_band
 from streamrm.reports.values import read_name
-from streamrm.service.bridge import Bridge
-from streamrm.service.embedded import locate_servers
+from streamrm.service.embedded.servers import locate_servers
+from streamrm.service.publishing.bridge import Bridge
 from streamrm.times import NS_PER_S
 
 # A station needs no orbits or feeds of its own.

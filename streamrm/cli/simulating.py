@@ -14,8 +14,8 @@ from rich.progress import track
 
 from streamrm.config.load import load_config
 from streamrm.errors import InputError, StreamrmError
-from streamrm.service.embedded import locate_servers
-from streamrm.service.publishing import publish_batches
+from streamrm.service.embedded.servers import locate_servers
+from streamrm.service.publishing.playback import publish_batches
 from streamrm.simulation.folder import (
     REPORTS_NAME,
     check_inputs_stay,

@@ -13,7 +13,7 @@ from streamrm.service.context import ROLES
 from streamrm.service.hooks import check_hooks
 from streamrm.service.leases import Replica
 from streamrm.service.secrets import read_login
-from streamrm.service.storage.database import Database
+from streamrm.service.storage.archive.database import Database
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ from streamrm.radiomap.sightings import Sighting, sightings_of
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
-from streamrm.service.loading import Source, choose_feed, file_updates, stored_history, stores_config
 from streamrm.service.storage.history import FeedHistory, Shortfall
+from streamrm.service.storage.loading import Source, choose_feed, file_updates, stored_history, stores_config
 
 
 class FileHistory:

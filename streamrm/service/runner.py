@@ -12,17 +12,17 @@ from typing import Any, NoReturn
 import streamrm
 from streamrm.config.root import Config
 from streamrm.reports.tables import load_feeds
-from streamrm.service.children import ChildServer
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ROLES, ServiceContext
 from streamrm.service.deployment import check_deployment, with_shared_downloads
-from streamrm.service.embedded import embedded_servers
-from streamrm.service.health import RedisWatch
+from streamrm.service.embedded.children import ChildServer
+from streamrm.service.embedded.restarts import revive
+from streamrm.service.embedded.servers import embedded_servers
+from streamrm.service.feeds.tables import Tables
 from streamrm.service.hooks import deliver_in_turn
-from streamrm.service.intake import Intake
+from streamrm.service.intake.receiver import Intake
 from streamrm.service.leases import Replica
-from streamrm.service.revival import revive
-from streamrm.service.tables import Tables
+from streamrm.service.storage.redis_watch import RedisWatch
 from streamrm.service.tasks import until_first_ends
 
 log = logging.getLogger(__name__)
@@ -75,9 +75,9 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
         context.conditions["broker"], context.caveats["broker"] = intake.is_ready, intake.caveat
         yield intake.run
     if "estimation" in context.roles:
-        from streamrm.service.estimators import Estimators  # the other roles do without the compiler
+        from streamrm.service.feeds.role import EstimationRole  # the other roles do without the compiler
 
-        estimators = Estimators(context)
+        estimators = EstimationRole(context)
         context.conditions["estimator"] = lambda: estimators.ready
         yield estimators.run
         if context.config.hooks:

@@ -14,11 +14,12 @@ from streamrm.radiomap import geotiff
 from streamrm.radiomap.geojson import hotspots_geojson, transmitters_geojson
 from streamrm.radiomap.map import RadioMap
 from streamrm.reports.records import Feed
-from streamrm.service.history import read_freshness, read_update
 from streamrm.service.hooks.mutes import Mutes
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.committed import read_freshness, read_update
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.web import past
-from streamrm.web.asking import (
+from streamrm.web.live import live
+from streamrm.web.query import (
     JSON,
     context_of,
     count_of,
@@ -28,7 +29,6 @@ from streamrm.web.asking import (
     number_of,
     update_of,
 )
-from streamrm.web.live import live
 from streamrm.web.stations import station_health
 
 _Result = TypeVar("_Result")

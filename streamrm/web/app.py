@@ -17,11 +17,11 @@ from streamrm.errors import InputError
 from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
 from streamrm.service.secrets import describe
-from streamrm.service.storage.database import ArchiveError
-from streamrm.service.storage.stores import Stores
+from streamrm.service.storage.archive.database import ArchiveError
+from streamrm.service.storage.opening import Stores
 from streamrm.web import api, page_routes
 from streamrm.web.access import Access, read_token
-from streamrm.web.asking import context_of
+from streamrm.web.query import context_of
 
 MAX_STREAMS = 200  # each holds two descriptors, and the service needs some of the usual 1,024 too
 _HISTORY_THREADS = 4  # their own, so that a database that hangs cannot take those of the live map

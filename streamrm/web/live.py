@@ -17,9 +17,9 @@ from starlette.types import Receive, Scope, Send
 from streamrm.errors import InputError
 from streamrm.reports.records import Feed
 from streamrm.service.connections import BLOCK_MS, REDIS_ERRORS
-from streamrm.service.history import newest_id, read_freshness, stream_ms
-from streamrm.service.keys import FeedKeys
-from streamrm.web.asking import context_of, feed_of
+from streamrm.service.storage.committed import newest_id, read_freshness, stream_ms
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.web.query import context_of, feed_of
 
 _STATUS_INTERVAL_S = 2.0
 _BATCH = 50

@@ -25,9 +25,10 @@ from streamrm.radiomap.picture import picture_of, view_of
 from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update, decode_update, encode_update
 from streamrm.reports.records import Feed
-from streamrm.service.history import read_entries
-from streamrm.service.keys import FeedKeys, update_id
-from streamrm.web.asking import (
+from streamrm.service.storage.committed import read_entries
+from streamrm.service.storage.keys import FeedKeys, update_id
+from streamrm.web.passes import read_passes
+from streamrm.web.query import (
     context_of,
     count_of,
     feed_of,
@@ -39,7 +40,6 @@ from streamrm.web.asking import (
     time_of,
     update_of,
 )
-from streamrm.web.passes import read_passes
 from streamrm.web.trace import overview_of, recent_readings, trace_around, trace_of
 
 TruthOf = Callable[[Update], object]  # a simulation's true beams, each with the track that found it

@@ -14,7 +14,7 @@ from streamrm.service.evidence.case import gather_case
 from streamrm.service.evidence.document import encode_report
 from streamrm.service.storage.history import FeedHistory, Shortfall, blind_sentences
 from streamrm.times import NS_PER_S, to_rfc3339
-from streamrm.web.asking import (
+from streamrm.web.query import (
     context_of,
     count_of,
     feed_of,

@@ -5,7 +5,7 @@ from redis.asyncio import Redis
 
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, Report, Station
-from streamrm.service.journal import recent_reports
+from streamrm.service.storage.journal import recent_reports
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 # How far back the journal is read. Beyond the cap, a slow station may be missed.

@@ -13,8 +13,8 @@ from streamrm.radiomap.peaks import Peaks, joined
 from streamrm.radiomap.period import LAST_NS, Period
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed, Report
-from streamrm.service.journal import Journal
 from streamrm.service.storage.history import FeedHistory
+from streamrm.service.storage.journal import Journal
 from streamrm.times import to_rfc3339
 
 _MOST_REPORTS = 100_000  # beyond this, the oldest windows of the trace stay empty

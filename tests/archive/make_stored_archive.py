@@ -15,7 +15,7 @@ import numpy as np
 
 from streamrm.radiomap.sightings import sightings_of
 from streamrm.reports.records import Report
-from streamrm.service.storage import schema, writer
+from streamrm.service.storage.archive import schema, writer
 from tests.archive.test_copying import catalogue
 from tests.support.alerts import FIELD_SIDE, START_NS, a_pass, beam, bump_db, field, transmitter
 from tests.support.archive import recording

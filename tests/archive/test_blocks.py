@@ -7,14 +7,14 @@ from streamrm.estimation.model.field import Field
 from streamrm.radiomap.period import Period
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import Report, WatchPoint
-from streamrm.service.storage.blocks import (
+from streamrm.service.storage.archive.blocks import (
     pack_reports,
     pack_updates,
     unpack_reports,
     unpack_updates,
 )
-from streamrm.service.storage.columns import QUICK, TIGHT, compress
-from streamrm.service.storage.database import ArchiveError
+from streamrm.service.storage.archive.columns import QUICK, TIGHT, compress
+from streamrm.service.storage.archive.database import ArchiveError
 from tests.support.alerts import beam
 from tests.support.feeds import NOON_NS, report
 from tests.support.site import Publisher

@@ -11,12 +11,12 @@ from sqlalchemy import func, select
 
 from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import sightings_of
-from streamrm.service.keys import FeedKeys
-from streamrm.service.storage import schema, writer
-from streamrm.service.storage.database import ArchiveError
-from streamrm.service.storage.expiry import expire
+from streamrm.service.storage.archive import schema, writer
+from streamrm.service.storage.archive.database import ArchiveError
+from streamrm.service.storage.archive.expiry import expire
 from streamrm.service.storage.history import FeedHistory
-from streamrm.service.store import Store
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.storage.store import Store
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.element_set import ElementSet
 from tests.support.alerts import START_NS, beam, transmitter

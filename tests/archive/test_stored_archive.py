@@ -14,7 +14,7 @@ from streamrm.radiomap.period import ALL_TIME
 from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Report
-from streamrm.service.storage import writer
+from streamrm.service.storage.archive import writer
 from streamrm.service.storage.history import FeedHistory
 from tests.support.alerts import beam
 

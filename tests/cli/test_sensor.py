@@ -12,8 +12,8 @@ import pytest
 from streamrm.cli.sensing import broker_config
 from streamrm.errors import StreamrmError
 from streamrm.reports.messages import MessageReader
-from streamrm.service.bridge import Bridge
-from streamrm.service.children import LOOPBACK, free_port
+from streamrm.service.embedded.children import LOOPBACK, free_port
+from streamrm.service.publishing.bridge import Bridge
 from tests.support.cli import run_cli
 from tests.support.feeds import NOON_NS, make_feed, report
 from tests.support.scanners import scanner_row

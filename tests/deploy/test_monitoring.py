@@ -14,7 +14,7 @@ import httpx
 import pytest
 import yaml
 
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
 from tests.support.programs import require
 from tests.support.receivers import alertmanager
 from tests.support.servers import DEPLOY, Server, mosquitto

@@ -11,7 +11,7 @@ from streamrm.radiomap.alerts.events import make_event
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ServiceContext
 from streamrm.service.hooks import deliver_events
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 
 FEEDS = "".join(f"[feeds.{name}]\nbbox = [0, 0, 1, 1]\n" for name in ("ku", "ka"))
 

@@ -13,7 +13,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from streamrm.errors import InputError
 from streamrm.service.hooks.commands import dead_letters
 from streamrm.service.hooks.courier import backoff_s
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.receivers import Receiver, webhook
 
 SECRET = "whsec_" + base64.b64encode(b"not much of a secret, this one").decode()

@@ -7,7 +7,7 @@ import pytest
 
 from streamrm.config.hooks import HookConfig
 from streamrm.service.hooks import check_hooks
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.receivers import Receiver, webhook
 from tests.support.service import Site, reports_of, running, until
 

@@ -13,7 +13,7 @@ from streamrm.errors import InputError
 from streamrm.radiomap.alerts import AlertState, mark_stale, resumption
 from streamrm.radiomap.alerts.blindness import blind_event, loss_event, restored_event
 from streamrm.reports.records import WatchPoint
-from streamrm.service.children import free_port
+from streamrm.service.embedded.children import free_port
 from streamrm.service.hooks import check_hooks, courier, gathering
 from streamrm.service.hooks.messages import Composer
 from tests.support.alerts import START_NS, beam, coverage, transmitter

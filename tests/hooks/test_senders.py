@@ -12,7 +12,7 @@ from streamrm.pipeline.state import State, encode_state
 from streamrm.reports.records import WatchPoint
 from streamrm.service.hooks.alertmanager import AlertmanagerSender
 from streamrm.service.hooks.commands import dead_letters
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.alerts import Player, beam
 from tests.support.receivers import Receiver, alertmanager
 from tests.support.servers import DEPLOY

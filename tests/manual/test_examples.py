@@ -15,7 +15,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamrm.config.load import load_config
-from streamrm.service.children import free_port
+from streamrm.service.embedded.children import free_port
 from streamrm.simulation.truth import read_truth
 from tests.support.manual import PAGES, code_blocks, first_column, read_page, section, table
 from tests.support.programs import require

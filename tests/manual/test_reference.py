@@ -19,7 +19,7 @@ from streamrm.radiomap.exposure import COLUMNS
 from streamrm.radiomap.hotspot import Hotspot
 from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.web import api, app, page_routes
 from tests.support.manual import PAGES, code_blocks, first_column, prose, read_page, section, table
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import streamrm
 from streamrm.reports.messages import report_fields
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.servers import any_broker, any_redis
 from tests.support.service import STATIONS, Site, reports_of, running, until
 

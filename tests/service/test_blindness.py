@@ -8,12 +8,13 @@ from msgspec.structs import replace
 
 from streamrm.config.hooks import HookConfig
 from streamrm.reports.tables import load_feeds
-from streamrm.service import engines, worker
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ServiceContext
-from streamrm.service.engines import LocalEngine
-from streamrm.service.keys import FeedKeys
-from streamrm.service.retirement import retire_dropped_feeds
+from streamrm.service.feeds.retirement import retire_dropped_feeds
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.workers import backends
+from streamrm.service.workers import process as worker
+from streamrm.service.workers.backends import LocalBackend
 from tests.support.service import STATIONS, WINDOWS, Site, has_ended, reports_of, running, sample, until
 
 KEYS = FeedKeys("ku")
@@ -28,8 +29,8 @@ def site(tmp_path, broker, redis_server):
 
 @pytest.fixture(autouse=True)
 def quick_looks(monkeypatch):
-    monkeypatch.setattr("streamrm.service.supervision._WATCH_S", 0.05)
-    monkeypatch.setattr("streamrm.service.journal.BLOCK_MS", 100)
+    monkeypatch.setattr("streamrm.service.feeds.supervision._WATCH_S", 0.05)
+    monkeypatch.setattr("streamrm.service.storage.journal.BLOCK_MS", 100)
 
 
 def set_feed(site, **settings):
@@ -61,7 +62,7 @@ def test_only_a_hook_that_asks_gets_the_health_events():
 async def test_a_damaged_state_is_not_ready_and_is_told_once_until_it_is_mended(
     site, redis_client, monkeypatch
 ):
-    monkeypatch.setattr("streamrm.service.estimation._RETRY_S", 0.1)
+    monkeypatch.setattr("streamrm.service.feeds.estimator._RETRY_S", 0.1)
     async with running(site):
         spot = await open_a_hotspot(site)
     redis_client.hset(KEYS.state, "state", b"\xc1")
@@ -86,7 +87,7 @@ async def test_a_damaged_state_is_not_ready_and_is_told_once_until_it_is_mended(
 
 
 async def test_a_key_of_the_wrong_kind_and_a_full_redis_are_told(site, redis_client, monkeypatch):
-    monkeypatch.setattr("streamrm.service.supervision._PATIENCE_S", 0.1)
+    monkeypatch.setattr("streamrm.service.feeds.supervision._PATIENCE_S", 0.1)
     async with running(site) as context:
         redis_client.set(KEYS.counts, "in the way")
         await until(lambda: told(site, "health"))
@@ -102,10 +103,10 @@ async def test_a_key_of_the_wrong_kind_and_a_full_redis_are_told(site, redis_cli
 
 
 async def test_a_stopped_worker_is_not_ready_is_told_and_is_replaced(site, monkeypatch):
-    monkeypatch.setattr("tests.support.service.ThreadEngine", LocalEngine)
-    monkeypatch.setattr("streamrm.service.supervision._PATIENCE_S", 0.1)
-    monkeypatch.setattr(engines, "_STUCK_LIMIT_S", 3600)
-    monkeypatch.setattr(engines, "_STUCK_S", 1)
+    monkeypatch.setattr("tests.support.service.ThreadBackend", LocalBackend)
+    monkeypatch.setattr("streamrm.service.feeds.supervision._PATIENCE_S", 0.1)
+    monkeypatch.setattr(backends, "_STUCK_LIMIT_S", 3600)
+    monkeypatch.setattr(backends, "_STUCK_S", 1)
     async with running(site) as context:
         (process,) = [each for each in psutil.Process().children() if worker.__name__ in each.cmdline()]
         process.suspend()
@@ -113,9 +114,9 @@ async def test_a_stopped_worker_is_not_ready_is_told_and_is_replaced(site, monke
         assert "estimator" in context.waiting_for()
         await site.publish(reports_of())
         await until(lambda: told(site, "health.blind"))
-        monkeypatch.setattr(engines, "_STUCK_LIMIT_S", 1)
+        monkeypatch.setattr(backends, "_STUCK_LIMIT_S", 1)
         await until(lambda: has_ended(process))
-        monkeypatch.setattr(engines, "_STUCK_LIMIT_S", 3600)
+        monkeypatch.setattr(backends, "_STUCK_LIMIT_S", 3600)
         await site.counted(TOTAL)
         await until(lambda: context.ready() and kinds_of(told(site, "health"))[-1] == "restored")
     assert "a worker is stopped" in told(site, "health")[0]["data"]["summary"]

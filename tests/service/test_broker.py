@@ -12,13 +12,13 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from streamrm.config.servers import MqttConfig
-from streamrm.service import broker as package
-from streamrm.service.broker import sessions
-from streamrm.service.broker.connection import Broker, Connection
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
-from streamrm.service.embedded import embedded_broker
-from streamrm.service.probe import knock
-from streamrm.service.subscription import Unavailable, subscribe
+from streamrm.service.embedded import broker as package
+from streamrm.service.embedded.broker import sessions
+from streamrm.service.embedded.broker.connection import Broker, Connection
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
+from streamrm.service.embedded.servers import embedded_broker
+from streamrm.service.intake.probe import knock
+from streamrm.service.intake.subscription import Unavailable, subscribe
 from tests.support.servers import Server
 
 VERSIONS = list(aiomqtt.ProtocolVersion)

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from streamrm.radiomap.period import ALL_TIME
-from streamrm.service.storage.database import Database
+from streamrm.service.storage.archive.database import Database
 from streamrm.service.storage.history import FeedHistory
 from tests.support.service import STATIONS, WINDOWS, Site, reports_of, running, sample, until
 
@@ -20,7 +20,7 @@ def site(tmp_path, broker, redis_server):
 
 
 async def test_tables_are_reloaded_and_a_bad_one_leaves_the_last_good_one(site, monkeypatch):
-    monkeypatch.setattr("streamrm.service.tables._LOOK_S", 0.1)
+    monkeypatch.setattr("streamrm.service.feeds.tables._LOOK_S", 0.1)
     stations, watch = site.folder / "stations.csv", site.folder / "watch.csv"
     table, newcomer = stations.read_text(), reports_of()[0].station
     stations.write_text("".join(row for row in table.splitlines(True) if not row.startswith(f"{newcomer},")))

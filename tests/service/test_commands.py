@@ -1,4 +1,4 @@
-"""`publish`, `export` and `rerun` on a bad day, and the pace of publishing."""
+"""`publish`, `export` and `rerun` on a bad day, and the pace of playback."""
 
 import asyncio
 
@@ -7,10 +7,10 @@ from typer.testing import CliRunner
 
 from streamrm.cli.app import build_app
 from streamrm.errors import InputError, StreamrmError
-from streamrm.service import publishing
-from streamrm.service.children import free_port
-from streamrm.service.keys import FeedKeys
-from streamrm.service.publishing import paced_batches, publish_batches
+from streamrm.service.embedded.children import free_port
+from streamrm.service.publishing import playback
+from streamrm.service.publishing.playback import paced_batches, publish_batches
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.feeds import report
 from tests.support.service import Site
 
@@ -61,8 +61,8 @@ async def test_publishing_outlasts_a_restart_of_the_broker(tmp_path, broker):
 
 
 def test_the_pace_follows_the_reports_and_not_a_wrong_clock(monkeypatch):
-    monkeypatch.setattr(publishing.time, "monotonic", lambda: 100.0)
-    pace = publishing._Pace(speed=2)
+    monkeypatch.setattr(playback.time, "monotonic", lambda: 100.0)
+    pace = playback._Pace(speed=2)
     due_s = [pace.due_s(second * 10**9) for second in (0, 0, 0, 2, 3600, 4, 6, 8, 10)]
     assert due_s[2:] == [100, 100, 100, 101, 102, 103, 104]
 

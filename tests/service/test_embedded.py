@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from streamrm.errors import InputError, StreamrmError
-from streamrm.service.children import free_port
-from streamrm.service.embedded import embedded_servers, locate_servers
+from streamrm.service.embedded.children import free_port
+from streamrm.service.embedded.servers import embedded_servers, locate_servers
 from tests.support.programs import find
 from tests.support.service import STATIONS, ServiceProcess, Site, has_ended, reports_of, running, until
 
@@ -59,7 +59,7 @@ async def test_an_embedded_server_that_dies_or_hangs_is_started_again(
         await site.counted(PART)
         ports = {context.config.mqtt.address.port, context.config.redis.address.port}
         harmed = []
-        monkeypatch.setattr("streamrm.service.probe.PATIENCE_S", 1)
+        monkeypatch.setattr("streamrm.service.intake.probe.PATIENCE_S", 1)
         for child in psutil.Process().children():
             if ports & {
                 each.laddr.port for each in child.net_connections() if each.status == psutil.CONN_LISTEN
@@ -78,7 +78,7 @@ async def test_an_embedded_server_that_dies_or_hangs_is_started_again(
 
 
 def test_other_commands_find_the_servers_only_while_they_run(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamrm.service.embedded._LOCK_WAIT_S", 0.1)
+    monkeypatch.setattr("streamrm.service.embedded.servers._LOCK_WAIT_S", 0.1)
     config = Site(tmp_path).config
     with embedded_servers(config) as embedded:
         assert locate_servers(config, config.mqtt, config.redis) == embedded.config

@@ -10,13 +10,13 @@ import pytest
 from msgspec.structs import replace
 from redis.exceptions import TimeoutError as RedisTimeout
 
-from streamrm.service import worker
 from streamrm.service.connections import mqtt_client
-from streamrm.service.intake import Intake
-from streamrm.service.journal import Journal
-from streamrm.service.keys import FeedKeys
-from streamrm.service.store import Store
-from streamrm.service.subscription import Subscription
+from streamrm.service.intake.receiver import Intake
+from streamrm.service.intake.subscription import Subscription
+from streamrm.service.storage.journal import Journal
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.storage.store import Store
+from streamrm.service.workers import process as worker
 from tests.support.servers import mosquitto
 from tests.support.service import STATIONS, WINDOWS, Site, reports_of, running, sample, until
 
@@ -108,7 +108,7 @@ async def test_redis_out_of_memory(site, redis_client, caplog):
 
 
 async def test_a_redis_that_stays_full_sheds_only_processed_reports(site, redis_client, caplog, monkeypatch):
-    monkeypatch.setattr("streamrm.service.intake._SHED_AFTER_S", 0)
+    monkeypatch.setattr("streamrm.service.intake.receiver._SHED_AFTER_S", 0)
     async with running(site):
         for first, end in ((0, STATIONS), (STATIONS, PART)):
             await site.publish(reports_of()[first:end])
@@ -135,7 +135,7 @@ async def test_the_broker_restarted(tmp_path, lasting_broker, redis_server):
 async def test_a_stalled_broker_is_no_silence_and_is_redialled(
     tmp_path, broker, redis_server, redis_client, monkeypatch
 ):
-    monkeypatch.setattr("streamrm.service.subscription.TIMEOUT_S", 3)
+    monkeypatch.setattr("streamrm.service.intake.subscription.TIMEOUT_S", 3)
     site = Site(tmp_path, broker, redis_server, feed={"lateness_s": 1}, service={"silence_s": 1})
     async with running(site, roles=["intake"]) as context:
         await site.publish(reports_of()[:PART])

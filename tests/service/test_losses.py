@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.service import STATIONS, WINDOWS, Site, reports_of, running, sample, until
 
 KEYS = FeedKeys("ku")
@@ -14,7 +14,7 @@ EARLY, LATER = 2 * STATIONS, 7 * STATIONS  # before and after the hotspot appear
 
 @pytest.fixture
 def site(tmp_path, broker, redis_server, monkeypatch):
-    monkeypatch.setattr("streamrm.service.journal.BLOCK_MS", 100)
+    monkeypatch.setattr("streamrm.service.storage.journal.BLOCK_MS", 100)
     return Site(tmp_path, broker, redis_server)
 
 

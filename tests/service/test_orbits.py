@@ -12,9 +12,9 @@ from streamrm.config.orbits import OrbitsConfig, source_url
 from streamrm.config.root import Config
 from streamrm.config.servers import RedisConfig
 from streamrm.errors import InputError, StreamrmError
-from streamrm.service import downloads
 from streamrm.service.deployment import with_shared_downloads
-from streamrm.service.orbits import Orbits
+from streamrm.service.orbits import downloads
+from streamrm.service.orbits.sources import Orbits
 from tests.support.cases import CASES
 from tests.support.elements import as_csv, as_json, as_tle, omm
 

@@ -7,10 +7,10 @@ import pytest
 import trustme
 
 from streamrm.reports.messages import encode_message
-from streamrm.service.bridge import Bridge
-from streamrm.service.children import LOOPBACK, free_port
 from streamrm.service.connections import mqtt_client
+from streamrm.service.embedded.children import LOOPBACK, free_port
 from streamrm.service.leases import Replica
+from streamrm.service.publishing.bridge import Bridge
 from tests.support.servers import mosquitto
 from tests.support.service import Site, reports_of, running, sample, until
 
@@ -19,7 +19,7 @@ SOME = 30
 
 @pytest.fixture(autouse=True)
 def eager_probe(monkeypatch):
-    monkeypatch.setattr("streamrm.service.probe.EVERY_S", 0.2)
+    monkeypatch.setattr("streamrm.service.intake.probe.EVERY_S", 0.2)
 
 
 def intake(site, **options):
@@ -79,7 +79,7 @@ async def test_websockets(tmp_path, redis_server, redis_client, scheme):
 async def test_a_login_that_may_not_read_is_suspected_after_a_silent_start(
     tmp_path, redis_server, caplog, monkeypatch
 ):
-    monkeypatch.setattr("streamrm.service.reception.SILENT_START_S", 0)
+    monkeypatch.setattr("streamrm.service.intake.reception.SILENT_START_S", 0)
     caplog.set_level("INFO", "streamrm")
     (tmp_path / "acl").write_text("topic write streamrm/reports/#\n")
     with mosquitto(tmp_path / "broker", acl_file=tmp_path / "acl") as broker:

@@ -4,7 +4,7 @@ import pytest
 import redis
 
 from simulators.relay import Relay
-from streamrm.service.children import LOOPBACK
+from streamrm.service.embedded.children import LOOPBACK
 from tests.support.servers import any_redis
 from tests.support.service import STATIONS, Site, reports_of, running, sample, until
 
@@ -13,7 +13,7 @@ PART = 5 * STATIONS
 
 @pytest.fixture(autouse=True)
 def fresh_connections_at_every_probe(monkeypatch):
-    monkeypatch.setattr("streamrm.service.health._FRESH_EVERY_S", 0)
+    monkeypatch.setattr("streamrm.service.storage.redis_watch._FRESH_EVERY_S", 0)
 
 
 async def until_trouble(context, words):

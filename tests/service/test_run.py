@@ -7,8 +7,8 @@ from streamrm.reports.messages import encode_message
 from streamrm.reports.ordering import ordered_reports
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import mqtt_client
-from streamrm.service.keys import FeedKeys
-from streamrm.service.operations import request_cold
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.storage.operations import request_cold
 from tests.support.service import STATIONS, WINDOWS, Site, reports_of, running, sample, streamrm, until
 
 

@@ -15,11 +15,11 @@ from redis.crc import key_slot
 
 from streamrm.errors import InputError, StreamrmError
 from streamrm.reports.messages import report_fields
-from streamrm.service import worker
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
-from streamrm.service.keys import FeedKeys
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
 from streamrm.service.leases import Replica
 from streamrm.service.runner import run_service
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.workers import process as worker
 from tests.support import servers
 from tests.support.service import (
     STATIONS,

@@ -18,13 +18,13 @@ from streamrm.config.load import load_config
 from streamrm.config.servers import MqttConfig
 from streamrm.errors import InputError, StreamrmError
 from streamrm.reports.messages import encode_message
-from streamrm.service.children import ChildServer, free_port
 from streamrm.service.connections import mqtt_client
-from streamrm.service.journal import recent_reports
+from streamrm.service.embedded.children import ChildServer, free_port
 from streamrm.service.logs import LogFormatter
-from streamrm.service.publishing import paced_batches, publish_batches
+from streamrm.service.publishing.playback import paced_batches, publish_batches
 from streamrm.service.runner import run_service
 from streamrm.service.secrets import read_secret
+from streamrm.service.storage.journal import recent_reports
 from tests.support import servers
 from tests.support.manual import code_blocks, read_page, section
 from tests.support.programs import require

@@ -12,10 +12,10 @@ from streamrm.errors import InputError
 from streamrm.pipeline.state import State
 from streamrm.radiomap.alerts import AlertState, mark_stale
 from streamrm.radiomap.update import Update
-from streamrm.service.journal import Batch, Journal, Position, recent_reports
-from streamrm.service.keys import FeedKeys
 from streamrm.service.leases import Lease, Replica
-from streamrm.service.store import Commit, Progress, Store, Superseded
+from streamrm.service.storage.journal import Batch, Journal, Position, recent_reports
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.storage.store import Commit, Progress, Store, Superseded
 from streamrm.times import to_rfc3339
 from tests.support.feeds import NOON_NS, NOON_S, make_feed, report
 from tests.support.service import until

@@ -12,7 +12,7 @@ import msgspec
 import pytest
 
 from streamrm.config.load import load_config
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from tests.support.manual import ROOT, code_blocks
 from tests.support.programs import SYSTEM
 from tests.support.receivers import Receiver, webhook

@@ -15,7 +15,7 @@ from streamrm.config.load import load_config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
-from streamrm.service.children import free_port
+from streamrm.service.embedded.children import free_port
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.truth import read_truth

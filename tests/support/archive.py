@@ -9,10 +9,10 @@ from streamrm.config.load import load_config
 from streamrm.reports.records import WatchPoint
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ServiceContext
-from streamrm.service.journal import Batch, Journal
-from streamrm.service.storage.archiver import FeedArchiver, open_archiver
-from streamrm.service.storage.stores import open_stores
-from streamrm.service.store import Commit, Progress, Store
+from streamrm.service.storage.archive.archiver import FeedArchiver, open_archiver
+from streamrm.service.storage.journal import Batch, Journal
+from streamrm.service.storage.opening import open_stores
+from streamrm.service.storage.store import Commit, Progress, Store
 from tests.support.alerts import BOX
 from tests.support.site import Publisher, site
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from aiosmtpd.controller import Controller
 
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
 from tests.support.programs import require
 from tests.support.servers import DEPLOY, Server
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import psycopg
 
-from streamrm.service.children import LOOPBACK, ChildServer, free_port
-from streamrm.service.embedded import embedded_broker, embedded_redis
+from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port
+from streamrm.service.embedded.servers import embedded_broker, embedded_redis
 from tests.support.programs import SYSTEM, require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

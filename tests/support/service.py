@@ -18,13 +18,13 @@ from streamrm.config.load import load_config
 from streamrm.pipeline.replay import replay, windows_of
 from streamrm.reports.tables import load_feeds
 from streamrm.reports.windows import Windower
-from streamrm.service import worker
 from streamrm.service.connections import connect_redis_sync
-from streamrm.service.embedded import locate_servers
-from streamrm.service.keys import FeedKeys
-from streamrm.service.orbits import Orbits
-from streamrm.service.publishing import paced_batches, publish_batches
+from streamrm.service.embedded.servers import locate_servers
+from streamrm.service.orbits.sources import Orbits
+from streamrm.service.publishing.playback import paced_batches, publish_batches
 from streamrm.service.runner import run_service
+from streamrm.service.storage.keys import FeedKeys
+from streamrm.service.workers import process as worker
 from streamrm.simulation.folder import write_setup
 from tests.support.scenes import SMALL_SKY, make_scene
 
@@ -132,7 +132,7 @@ async def until(condition, timeout_s=90):
     return result
 
 
-class ThreadEngine:
+class ThreadBackend:
     """Runs steps in the test's process, which saves the seconds that a worker takes to start."""
 
     def __init__(self, count):
@@ -151,7 +151,7 @@ async def running(site, *, ready=True, **options):
         contexts.append(context)
         await asyncio.Event().wait()
 
-    with mock.patch("streamrm.service.workers.LocalEngine", ThreadEngine):
+    with mock.patch("streamrm.service.workers.pool.LocalBackend", ThreadBackend):
         service = asyncio.create_task(run_service(site.config, tasks=[note], **options))
         try:
             await until(lambda: service.done() or (contexts and (contexts[0].ready() or not ready)), 350)

@@ -19,7 +19,7 @@ from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import Station
 from streamrm.service.connections import connect_redis
 from streamrm.service.context import ServiceContext
-from streamrm.service.keys import FeedKeys, update_id
+from streamrm.service.storage.keys import FeedKeys, update_id
 from streamrm.web.server import listen, serve, url_of
 from tests.support.alerts import BOX, Player
 

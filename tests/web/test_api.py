@@ -12,7 +12,7 @@ from streamrm.errors import StreamrmError
 from streamrm.estimation.findings import Suspect
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.records import WatchPoint
-from streamrm.service.journal import Batch, Journal
+from streamrm.service.storage.journal import Batch, Journal
 from tests.support.alerts import beam, coverage, field, transmitter
 from tests.support.feeds import report
 from tests.support.site import Publisher, site

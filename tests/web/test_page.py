@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from streamrm.estimation.findings import Alternative, Suspect
 from streamrm.reports.records import WatchPoint
-from streamrm.service.children import free_port
+from streamrm.service.embedded.children import free_port
 from tests.support.alerts import beam, bump_db, coverage, field, transmitter
 from tests.support.browser import MARKUP, centre
 from tests.support.site import Publisher, live_publisher, site

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from streamrm.estimation.findings import Alternative
 from streamrm.reports.records import Report, StoredReport
-from streamrm.service.journal import JOURNAL_VERSION
+from streamrm.service.storage.journal import JOURNAL_VERSION
 from streamrm.times import NS_PER_S
 from tests.support.alerts import START_NS, beam
 from tests.support.browser import MARKUP, centre

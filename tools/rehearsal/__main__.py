@@ -25,7 +25,7 @@ import httpx
 import yaml
 from redis import Redis
 
-from streamrm.service.children import LOOPBACK, free_port, is_listening
+from streamrm.service.embedded.children import LOOPBACK, free_port, is_listening
 from tests.support.servers import PASSWORD, postgresql
 from tools.rehearsal.boxes import (
     DEPLOY,

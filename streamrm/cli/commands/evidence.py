@@ -35,8 +35,8 @@ def evidence(
     from streamrm.radiomap.period import parse_period
     from streamrm.service.evidence.case import gather_case
     from streamrm.service.evidence.document import encode_report
-    from streamrm.service.loading import stored_history
     from streamrm.service.past import load_feed
+    from streamrm.service.storage.loading import stored_history
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: --out must end with .html")

@@ -30,7 +30,7 @@ def export(
     from streamrm.config.named_files import named_files
     from streamrm.files.outputs import refuse_overwriting, replacing
     from streamrm.radiomap.period import parse_period
-    from streamrm.service.operations import choose_feeds, export_reports
+    from streamrm.service.storage.operations import choose_feeds, export_reports
 
     settings = load_config(config)
     refuse_overwriting([out], named_files(settings, config))

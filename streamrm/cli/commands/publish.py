@@ -35,8 +35,8 @@ def publish(
     from streamrm.reports.ordering import ordered_reports
     from streamrm.reports.records import Report
     from streamrm.reports.tables import load_feeds
-    from streamrm.service.embedded import locate_servers
-    from streamrm.service.publishing import paced_batches, publish_batches
+    from streamrm.service.embedded.servers import locate_servers
+    from streamrm.service.publishing.playback import paced_batches, publish_batches
 
     if not (math.isfinite(speed) and speed >= 0):
         raise InputError("--speed must be a positive number, or 0 for as fast as possible")

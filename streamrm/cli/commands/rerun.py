@@ -17,7 +17,7 @@ def rerun(
     import asyncio
 
     from streamrm.config.load import load_config
-    from streamrm.service.operations import choose_feeds, request_cold
+    from streamrm.service.storage.operations import choose_feeds, request_cold
 
     settings = load_config(config)
     feeds = choose_feeds(settings, feed)

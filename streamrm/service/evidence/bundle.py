@@ -13,8 +13,8 @@ import msgspec
 from streamrm.radiomap.sightings import Sighting
 from streamrm.reports.records import WatchPoint
 from streamrm.service.evidence.case import Case, source_in
-from streamrm.service.operations import encode_report_lines
-from streamrm.service.storage.provenance import Settings
+from streamrm.service.storage.archive.provenance import Settings
+from streamrm.service.storage.operations import encode_report_lines
 from streamrm.sky.element_set import ElementSet
 from streamrm.times import to_rfc3339
 

@@ -16,8 +16,8 @@ from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import FinalNames, Sighting
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed, Report, WatchPoint
+from streamrm.service.storage.archive.provenance import Settings
 from streamrm.service.storage.history import FeedHistory
-from streamrm.service.storage.provenance import Settings
 from streamrm.sky.element_set import ElementSet
 from streamrm.times import NS_PER_S, from_rfc3339
 

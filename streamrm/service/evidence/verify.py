@@ -28,7 +28,7 @@ from streamrm.reports.ordering import open_recording
 from streamrm.reports.records import Feed
 from streamrm.service.evidence.bundle import CLAIM, ELEMENTS, REPORTS, SETTINGS, VERSION, Claim
 from streamrm.service.evidence.case import source_in
-from streamrm.service.storage.provenance import Settings
+from streamrm.service.storage.archive.provenance import Settings
 from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.elements import read_elements
 from streamrm.sky.geometry import length, to_ecef_m

@@ -15,7 +15,7 @@ from streamrm.errors import InputError, StreamrmError
 from streamrm.radiomap.alerts.events import feed_event
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import REDIS_ERRORS, connect_redis_sync
-from streamrm.service.embedded import locate_servers
+from streamrm.service.embedded.servers import locate_servers
 from streamrm.service.hooks.hook import Hook, decode_event, hook_names, open_hooks
 from streamrm.service.hooks.ledger import dead_letters_key
 from streamrm.service.hooks.notify import NotifySender

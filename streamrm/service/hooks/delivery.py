@@ -14,7 +14,7 @@ from streamrm.service.hooks.firing import FiringCourier
 from streamrm.service.hooks.gathering import GatheringCourier
 from streamrm.service.hooks.hook import open_hooks
 from streamrm.service.hooks.metrics import HookMetrics
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.service.tasks import until_first_ends
 
 _RETRY_S = 0.5

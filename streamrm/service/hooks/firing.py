@@ -17,7 +17,7 @@ from streamrm.service.hooks.filters import alert_key, resolves
 from streamrm.service.hooks.hook import Hook, decode_event
 from streamrm.service.hooks.ledger import Waiting
 from streamrm.service.hooks.metrics import HookMetrics
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.times import to_rfc3339
 
 # The state and the last event come from one moment, so the state is what the events up to that one say.

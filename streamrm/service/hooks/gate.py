@@ -11,12 +11,12 @@ from redis.asyncio import Redis
 
 from streamrm.config.alerts import AlertsConfig
 from streamrm.radiomap.alerts import Event
-from streamrm.service.history import newest_id, read_update
 from streamrm.service.hooks.filters import Facts, alert_key, concerns, facts_now, meets, opens, resolves
 from streamrm.service.hooks.hook import Hook, decode_event
 from streamrm.service.hooks.ledger import VERSION, Ledger, Waiting
 from streamrm.service.hooks.mutes import Mutes
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.committed import newest_id, read_update
+from streamrm.service.storage.keys import FeedKeys
 
 
 class _Held(msgspec.Struct, frozen=True):

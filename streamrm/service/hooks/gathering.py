@@ -16,13 +16,13 @@ from streamrm.radiomap.map import RadioMap
 from streamrm.reports.records import Feed
 from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
-from streamrm.service.history import read_freshness, read_update
 from streamrm.service.hooks.courier import LEAST_ATTEMPTS, Courier
 from streamrm.service.hooks.hook import Hook, decode_event
 from streamrm.service.hooks.ledger import VERSION, Waiting
 from streamrm.service.hooks.metrics import HookMetrics
 from streamrm.service.hooks.notify import NotifySender
 from streamrm.service.hooks.sender import DeliveryError
+from streamrm.service.storage.committed import read_freshness, read_update
 
 GATHER_S = 300.0
 _LAST_MESSAGE_S = 4.0  # a task that takes five to stop is cancelled again

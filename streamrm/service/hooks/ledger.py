@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from redis.asyncio import Redis
 
 from streamrm.errors import InputError
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 
 VERSION = 1
 # A new hook gets the events committed while the service was starting, but not the stream's whole past.

@@ -9,7 +9,7 @@ from streamrm.config.root import Config
 from streamrm.radiomap.alerts import Event
 from streamrm.service.connections import mqtt_client, tls_context
 from streamrm.service.hooks.sender import Sender
-from streamrm.service.qos import Qos, disconnection
+from streamrm.service.publishing.qos import Qos, disconnection
 from streamrm.service.secrets import read_secret
 from streamrm.service.tasks import until_first_ends
 

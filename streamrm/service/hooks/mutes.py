@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from redis.asyncio import Redis
 
 from streamrm.service.hooks.filters import Facts
-from streamrm.service.keys import FeedKeys
+from streamrm.service.storage.keys import FeedKeys
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 VERSION = 1

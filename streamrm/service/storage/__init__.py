@@ -1,1 +1,1 @@
-"""The archive: `archiver` copies what Redis has committed into a database, and `history` reads both."""
+"""What is kept: each feed's `journal` and `store` in Redis, and the `archive`. `history` reads them all."""

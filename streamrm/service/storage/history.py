@@ -14,12 +14,12 @@ from streamrm.radiomap.period import ALL_TIME, Period
 from streamrm.radiomap.sightings import Sighting, SightingLog, in_order
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed, Report
-from streamrm.service.journal import Position, decode_entry
-from streamrm.service.keys import FeedKeys, update_id
-from streamrm.service.storage.backlog import Mark
-from streamrm.service.storage.database import ArchiveError, Database
-from streamrm.service.storage.reader import ArchiveReader, StoredEvent, StoredUpdate
-from streamrm.service.storage.writer import Progress
+from streamrm.service.storage.archive.backlog import Mark
+from streamrm.service.storage.archive.database import ArchiveError, Database
+from streamrm.service.storage.archive.reader import ArchiveReader, StoredEvent, StoredUpdate
+from streamrm.service.storage.archive.writer import Progress
+from streamrm.service.storage.journal import Position, decode_entry
+from streamrm.service.storage.keys import FeedKeys, update_id
 from streamrm.times import NS_PER_S, to_rfc3339
 
 _PAGE_SIZE = 200

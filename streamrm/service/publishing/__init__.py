@@ -1,0 +1,1 @@
+"""The stations' side of MQTT, for `streamrm publish`, `sensor`, `simulate` and `demo`."""
