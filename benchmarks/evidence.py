@@ -12,8 +12,7 @@ from streamrm.radiomap.period import ALL_TIME
 from streamrm.service.evidence.bundle import encode_bundle
 from streamrm.service.evidence.case import gather_case
 from streamrm.service.evidence.verify import verify_bundle
-from streamrm.service.past import load_feed
-from streamrm.service.storage.loading import stored_history
+from streamrm.service.storage.loading import load_feed, stored_history
 
 
 def main() -> None:

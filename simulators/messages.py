@@ -16,7 +16,7 @@ import msgspec
 
 from simulators.checks import Check, exit_with_verdict
 from simulators.options import at_least, default_folder
-from streamrm.cli.demo import build_scene
+from streamrm.cli.commands.demo import build_scene
 from streamrm.config.hooks import HookConfig
 from streamrm.config.load import load_config
 from streamrm.config.root import Config

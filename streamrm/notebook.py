@@ -25,9 +25,8 @@ from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
 from streamrm.service.orbits.sources import Orbits
-from streamrm.service.past import load_feed, open_history
 from streamrm.service.storage.history import blind_sentences
-from streamrm.service.storage.loading import Source, choose_feed
+from streamrm.service.storage.loading import Location, choose_feed, load_feed, open_history
 
 if TYPE_CHECKING:
     import pandas
@@ -106,7 +105,7 @@ class Updates(Sequence[Update]):
         return map_figure(self.map(at).update, self._feed)
 
 
-def _as_file(reports: "Source | pandas.DataFrame", stack: ExitStack) -> Path:
+def _as_file(reports: "Location | pandas.DataFrame", stack: ExitStack) -> Path:
     """A table goes through the same reader as a file, so that it meets the same checks."""
     if isinstance(reports, str | os.PathLike):
         return Path(reports)
@@ -120,7 +119,7 @@ def _as_file(reports: "Source | pandas.DataFrame", stack: ExitStack) -> Path:
     return path
 
 
-def replay(reports: "Source | pandas.DataFrame", config: Source, *, feed: str | None = None) -> Updates:
+def replay(reports: "Location | pandas.DataFrame", config: Source, *, feed: str | None = None) -> Updates:
     """The updates that the service would give for these reports. It needs no server.
 
     A DataFrame has a file's columns: `time` with its zone, `station`, and `rss_dbm` or `frequency_hz`.
@@ -161,9 +160,9 @@ def _text(moment: datetime | str | None) -> str | None:
 
 
 def load_updates(
-    config: Source,
+    config: Location,
     *,
-    file: Source | None = None,
+    file: Location | None = None,
     feed: str | None = None,
     start: datetime | str | None = None,
     end: datetime | str | None = None,

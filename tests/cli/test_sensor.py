@@ -9,7 +9,7 @@ import aiomqtt
 import numpy as np
 import pytest
 
-from streamrm.cli.sensing import broker_config
+from streamrm.cli.commands.sensor import broker_config
 from streamrm.errors import StreamrmError
 from streamrm.reports.messages import MessageReader
 from streamrm.service.embedded.children import LOOPBACK, free_port

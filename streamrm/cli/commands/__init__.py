@@ -1,1 +1,1 @@
-"""One module a command. Each has `register(app)` and imports the numerics only when it runs."""
+"""One module a command. Each has `register(app)`, and is imported only when it is asked for."""

@@ -1,12 +1,18 @@
-"""`streamrm evidence` and `streamrm verify`: a report to send to an operator, and its check."""
+"""`streamrm evidence`: a report to send to an operator."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from streamrm.errors import InputError, StreamrmError
-from streamrm.terminal import printable
+from streamrm.cli.past import refuse_inputs, tell_shortfall
+from streamrm.config.load import load_config
+from streamrm.errors import InputError
+from streamrm.files.outputs import write_whole
+from streamrm.radiomap.period import parse_period
+from streamrm.service.evidence.case import gather_case
+from streamrm.service.evidence.document import encode_report
+from streamrm.service.storage.loading import load_feed, stored_history
 
 
 def evidence(
@@ -29,14 +35,6 @@ def evidence(
 
     Example: streamrm evidence --config streamrm.toml --watch Observatory --from 12h --out night.html
     """
-    from streamrm.cli.exporting import refuse_inputs, tell_shortfall
-    from streamrm.config.load import load_config
-    from streamrm.files.outputs import write_whole
-    from streamrm.radiomap.period import parse_period
-    from streamrm.service.evidence.case import gather_case
-    from streamrm.service.evidence.document import encode_report
-    from streamrm.service.past import load_feed
-    from streamrm.service.storage.loading import stored_history
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: --out must end with .html")
@@ -49,35 +47,5 @@ def evidence(
     print(f"Wrote {out}.")
 
 
-def verify(
-    report: Annotated[Path, typer.Argument(help="As `streamrm evidence` wrote it.")],
-    data: Annotated[Path | None, typer.Option(help="Also save its data, as this ZIP file.")] = None,
-) -> None:
-    """Replay the data inside an evidence report, and compare the result with its claim. Needs no server.
-
-    Example: streamrm verify night.html
-    """
-    from streamrm.files.outputs import refuse_overwriting, write_whole
-    from streamrm.service.evidence.verify import read_bundle, verify_bundle
-
-    bundle = read_bundle(report)
-    if data:
-        if data.suffix.lower() != ".zip":
-            raise InputError(f"{data}: --data must end with .zip")
-        refuse_overwriting([data], [report])
-        write_whole(data, bundle)
-    comparisons = verify_bundle(bundle, str(report))
-    for what, claimed, replayed, agrees in comparisons:
-        lines = (
-            f"{what}: {'agrees' if agrees else 'DIFFERS'}",
-            f"  claimed:  {claimed}",
-            f"  replayed: {replayed}",
-        )
-        print(*map(printable, lines), sep="\n")
-    if not all(each.agrees for each in comparisons):
-        raise StreamrmError("the replay does not bear the report out")
-
-
 def register(app: typer.Typer) -> None:
     app.command()(evidence)
-    app.command()(verify)

@@ -8,8 +8,13 @@ from typing import Annotated, BinaryIO, cast
 
 import typer
 
-from streamrm.cli.options import End, Start
+from streamrm.cli.past import End, Start, tell_shortfall
+from streamrm.config.load import load_config
+from streamrm.config.named_files import named_files
 from streamrm.errors import InputError
+from streamrm.files.outputs import refuse_overwriting, replacing
+from streamrm.radiomap.period import parse_period
+from streamrm.service.storage.operations import choose_feeds, export_reports
 
 
 def export(
@@ -25,12 +30,6 @@ def export(
 
     Example: streamrm export --config streamrm.toml --from 1h --out journal.jsonl.gz
     """
-    from streamrm.cli.exporting import tell_shortfall
-    from streamrm.config.load import load_config
-    from streamrm.config.named_files import named_files
-    from streamrm.files.outputs import refuse_overwriting, replacing
-    from streamrm.radiomap.period import parse_period
-    from streamrm.service.storage.operations import choose_feeds, export_reports
 
     settings = load_config(config)
     refuse_overwriting([out], named_files(settings, config))

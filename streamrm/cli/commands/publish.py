@@ -1,5 +1,6 @@
 """`streamrm publish`: a file of reports into the broker."""
 
+import asyncio
 import math
 import sys
 from collections import Counter
@@ -10,7 +11,13 @@ from typing import Annotated
 
 import typer
 
+from streamrm.config.load import load_config
 from streamrm.errors import InputError
+from streamrm.reports.ordering import ordered_reports
+from streamrm.reports.records import Report
+from streamrm.reports.tables import load_feeds
+from streamrm.service.embedded.servers import locate_servers
+from streamrm.service.publishing.playback import paced_batches, publish_batches
 from streamrm.terminal import printable
 
 _ROWS_SHOWN = 10
@@ -29,14 +36,6 @@ def publish(
 
     Example: streamrm publish reports.csv --config streamrm.toml --speed 10
     """
-    import asyncio
-
-    from streamrm.config.load import load_config
-    from streamrm.reports.ordering import ordered_reports
-    from streamrm.reports.records import Report
-    from streamrm.reports.tables import load_feeds
-    from streamrm.service.embedded.servers import locate_servers
-    from streamrm.service.publishing.playback import paced_batches, publish_batches
 
     if not (math.isfinite(speed) and speed >= 0):
         raise InputError("--speed must be a positive number, or 0 for as fast as possible")

@@ -1,11 +1,19 @@
 """`streamrm report`: what lit the watch points."""
 
+import io
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from streamrm.cli.options import End, Start, Updates
+from streamrm.cli.past import End, Start, Updates, narrowed, refuse_inputs, tell_shortfall
+from streamrm.config.load import load_config
+from streamrm.files.outputs import write_whole
+from streamrm.radiomap.exposure import ExposureReport
+from streamrm.radiomap.period import parse_period
+from streamrm.radiomap.sightings import FinalNames
+from streamrm.service.storage.loading import load_feed, open_history
 
 
 def report(
@@ -24,10 +32,20 @@ def report(
 
     Example: streamrm report updates.jsonl --config streamrm.toml --out watch-report.csv
     """
-    from streamrm.cli.exporting import write_report
-    from streamrm.radiomap.period import parse_period
 
-    write_report(updates, config, out, feed, watch or (), min_dbm, parse_period(start, end))
+    period = parse_period(start, end)
+    refuse_inputs(out, updates, config)
+    with open_history(updates or config, feed) as history:
+        chosen = load_feed(load_config(config), history.name, str(config))
+        exposures = ExposureReport(narrowed(chosen, watch or ()), min_dbm)
+        exposures.add(map(FinalNames(history.sightings(chosen, period)).renamed, history.updates(period)))
+        tell_shortfall(chosen.name, [exposures.coverage_sentence(), *history.shortfall(period).sentences()])
+    text = io.StringIO()
+    exposures.write(text)
+    if out is None or out == Path("-"):
+        sys.stdout.buffer.write(text.getvalue().encode())
+    else:
+        write_whole(out, text.getvalue().encode())
 
 
 def register(app: typer.Typer) -> None:

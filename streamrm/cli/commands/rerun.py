@@ -1,9 +1,13 @@
 """`streamrm rerun`: asks the running service for a cold start."""
 
+import asyncio
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from streamrm.config.load import load_config
+from streamrm.service.storage.operations import choose_feeds, request_cold
 
 
 def rerun(
@@ -14,10 +18,6 @@ def rerun(
 
     Example: streamrm rerun --config streamrm.toml --feed ku
     """
-    import asyncio
-
-    from streamrm.config.load import load_config
-    from streamrm.service.storage.operations import choose_feeds, request_cold
 
     settings = load_config(config)
     feeds = choose_feeds(settings, feed)

@@ -1,13 +1,20 @@
 """`streamrm run`: the live service."""
 
+import asyncio
 import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
+from streamrm.config.load import load_config
 from streamrm.errors import InputError
+from streamrm.service.leases import Replica
+from streamrm.service.logs import configure_logs
+from streamrm.service.runner import run_service
+from streamrm.web.server import serve
 
 
 class Role(StrEnum):
@@ -34,11 +41,6 @@ def run(
 
     Example: streamrm run --config streamrm.toml
     """
-    import asyncio
-
-    from msgspec.structs import replace
-
-    from streamrm.config.load import load_config
 
     settings = load_config(config)
     if listen is not None:
@@ -46,11 +48,6 @@ def run(
             settings = replace(settings, http=replace(settings.http, listen=listen))
         except ValueError as error:
             raise InputError(f"--listen: {error}") from None
-
-    from streamrm.service.leases import Replica
-    from streamrm.service.logs import configure_logs
-    from streamrm.service.runner import run_service
-    from streamrm.web.server import serve
 
     configure_logs(
         as_json=not sys.stderr.isatty() if log_format == LogFormat.AUTO else log_format == LogFormat.JSON

@@ -125,7 +125,7 @@ def _addressee(letter: DeadLetter, hooks: list[Hook]) -> Hook | None:
     return next(same, None) or next((hook for hook in hooks if hook.name == letter.hook), None)
 
 
-async def resend(
+async def resend_letters(
     config: Config, letters: list[DeadLetter]
 ) -> AsyncIterator[tuple[DeadLetter, DeliveryError | None]]:
     """A letter leaves the stream once it is delivered. A receiver that is down is tried only once."""

@@ -1,10 +1,11 @@
-"""Updates from a file, the archive or Redis, for Python programs and for `streamrm plot` and `report`."""
+"""A feed's past for a command or a program: from a file of updates, or from a service's archive and Redis."""
 
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
@@ -19,18 +20,22 @@ from streamrm.errors import InputError
 from streamrm.files.text import open_input, read_text, stream_lines
 from streamrm.limits import MAX_REPORT_FILE_BYTES, MAX_TABLE_BYTES
 from streamrm.radiomap.map import RadioMap
-from streamrm.radiomap.period import parse_time
+from streamrm.radiomap.peaks import estimated_ns
+from streamrm.radiomap.period import ALL_TIME, Period, parse_time
+from streamrm.radiomap.sightings import Sighting, sightings_of
 from streamrm.radiomap.update import Update, decode_update
-from streamrm.service.storage.history import FeedHistory
+from streamrm.reports.records import Feed
+from streamrm.reports.tables import load_feeds
+from streamrm.service.storage.history import FeedHistory, Shortfall
 from streamrm.service.storage.keys import FeedKeys
 from streamrm.service.storage.opening import open_stores
 from streamrm.times import to_rfc3339
 
-Source = str | os.PathLike[str]
+Location = str | os.PathLike[str]
 
 
 def load_map(
-    source: Source | bytes, *, feed: str | None = None, at: datetime | str | None = None
+    source: Location | bytes, *, feed: str | None = None, at: datetime | str | None = None
 ) -> RadioMap:
     """The map of the window that holds the time `at`, or else of the newest.
 
@@ -111,7 +116,7 @@ def _decode(data: bytes | str, where: str) -> Update:
     return update
 
 
-def stores_config(source: Source) -> Config | None:
+def stores_config(source: Location) -> Config | None:
     """None if the source is a file of updates."""
     text = os.fspath(source)
     if "://" not in text:
@@ -139,3 +144,49 @@ def _feeds_in(redis: Redis | None) -> list[str]:
     start, end = FeedKeys("*").latest.split("*")
     keys = redis.scan_iter(f"{start}*{end}", count=1000) if redis else ()
     return [key.decode().removeprefix(start).removesuffix(end) for key in keys]
+
+
+class FileHistory:
+    """Answers as a `FeedHistory` does. The file is read once for each question."""
+
+    def __init__(self, path: Path, feed: str | None) -> None:
+        self._read: Callable[[], Iterator[Update]] = lambda: file_updates(path, feed)
+        if not path.is_file():  # a pipe can be read only once
+            self._read = list(self._read()).__iter__
+        self.name = next(self._read()).feed
+
+    def updates(self, period: Period = ALL_TIME) -> Iterator[Update]:
+        return (each for each in self._read() if period.overlaps(*each.period))
+
+    def sightings(self, feed: Feed, period: Period = ALL_TIME) -> list[Sighting]:
+        return [each for each in sightings_of(self._read(), feed) if each.touches(period)]
+
+    def shortfall(self, period: Period) -> Shortfall:
+        return Shortfall([] if period == ALL_TIME else period.outside(self._extent), None)
+
+    def blind_ns(self, period: Period) -> int:
+        return period.within(self._extent).length_ns - estimated_ns(self._read(), period)
+
+    @cached_property
+    def _extent(self) -> Period:
+        starts_ns, ends_ns = zip(*(each.period for each in self._read()), strict=True)
+        return Period(min(starts_ns), max(ends_ns))
+
+
+History = FeedHistory | FileHistory
+
+
+@contextmanager
+def open_history(source: Location, feed: str | None) -> Iterator[History]:
+    """`source` is a file of updates, a `redis://` URL or a configuration's path."""
+    if config := stores_config(source):
+        with stored_history(config, feed) as history:
+            yield history
+    else:
+        yield FileHistory(Path(source), feed)
+
+
+def load_feed(config: Config, name: str, where: str) -> Feed:
+    """With its tables read, and no other feed's."""
+    choose_feed(config.feeds, name, where)
+    return load_feeds(msgspec.structs.replace(config, feeds={name: config.feeds[name]}))[name]
