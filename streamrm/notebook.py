@@ -119,7 +119,7 @@ def _as_file(reports: "Location | pandas.DataFrame", stack: ExitStack) -> Path:
     return path
 
 
-def replay(reports: "Location | pandas.DataFrame", config: Source, *, feed: str | None = None) -> Updates:
+def replay(reports: "Location | pandas.DataFrame", config: Location, *, feed: str | None = None) -> Updates:
     """The updates that the service would give for these reports. It needs no server.
 
     A DataFrame has a file's columns: `time` with its zone, `station`, and `rss_dbm` or `frequency_hz`.
