@@ -16,7 +16,7 @@ from streamrm.pipeline.replay import replay, windows_of
 from streamrm.radiomap.alerts import AlertState, advance_alerts
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.simulation.scenario import load_scenario
 from streamrm.simulation.scene import Scene
 from streamrm.simulation.truth import read_truth
@@ -32,7 +32,7 @@ def recorded(folder):
     config = load_config(folder / "streamrm.toml")
     feeds = load_feeds(config)
     windows = windows_of(enumerate(read_reports(folder / "reports.csv.gz", feeds)), feeds, lambda *_: None)
-    results = replay(windows, Orbits(config).catalogue)
+    results = replay(windows, OrbitSources(config).catalogue)
     return next(iter(feeds.values())), list(read_truth(folder / "truth.jsonl.gz")), results
 
 

@@ -1,4 +1,4 @@
-"""The errors that streamrm raises on purpose. Each message names the cause and, if it can, the mend."""
+"""The errors that streamrm raises on purpose. Each message names the cause and, if it can, what to do."""
 
 
 class StreamrmError(Exception):

@@ -24,7 +24,7 @@ from streamrm.reports.ordering import open_recording
 from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.storage.history import blind_sentences
 from streamrm.service.storage.loading import Location, choose_feed, load_feed, open_history
 
@@ -131,7 +131,7 @@ def replay(reports: "Location | pandas.DataFrame", config: Location, *, feed: st
     name, feeds, orbits = (
         choose_feed(settings.feeds, feed, str(config)),
         load_feeds(settings),
-        Orbits(settings),
+        OrbitSources(settings),
     )
     skipped: Counter[str] = Counter()
     examples: list[str] = []

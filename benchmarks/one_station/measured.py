@@ -10,7 +10,7 @@ from streamrm.config.load import load_config
 from streamrm.pipeline.replay import replay, windows_of
 from streamrm.reports.files import read_reports
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.times import NS_PER_S, from_rfc3339
 
 SURE, LIKELY = 0.9, 0.5
@@ -128,7 +128,7 @@ def score_recording(config_path, control=None):
     if control == "unlisted":
         excluded = tuple({each.norad_id for each in labels if each.norad_id})
         config = replace(config, orbits=replace(config.orbits, exclude=excluded))
-    feeds, catalogue = load_feeds(config), Orbits(config).catalogue
+    feeds, catalogue = load_feeds(config), OrbitSources(config).catalogue
     reports = read_reports(config_path.parent / "reports.csv", feeds)
     rows = enumerate(replace(each, time_ns=each.time_ns + shift_ns) for each in reports)
     steps = list(_timed(replay(windows_of(rows, feeds, _refuse), catalogue)))

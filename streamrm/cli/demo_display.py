@@ -98,6 +98,8 @@ def _summary(score: Score) -> str:
 
 
 class Display:
+    """Redraws itself on a terminal. Elsewhere it prints every few windows, and the score at the end."""
+
     def __init__(self, scene: Scene, url: str) -> None:
         self._console = Console(markup=False, highlight=False, emoji=False)
         self._live = Live(console=self._console, refresh_per_second=4)
@@ -126,12 +128,15 @@ class Display:
             self._console.print(f"\n{_summary(self._score)}", soft_wrap=True)
 
     def compiling(self, progress: str) -> None:
+        """Shows a first start's progress."""
         self._draw(Spinner("dots", progress) if self._console.is_interactive else Text(progress))
 
     def started(self) -> None:
+        """Says that the wait is over."""
         self._draw(Text("The stations are reporting."))
 
     def show(self, truth: Truth, update: Update) -> None:
+        """Scores the update, and shows it beside its truth."""
         self._score.add(truth, update)
         heading = Text(f"\n{update.window_start}, {update.stations} stations reported", "bold")
         if self._console.is_interactive:

@@ -28,6 +28,7 @@ def default_source(*, wide: bool, listed: bool) -> str:
 
 
 def is_file(source: str) -> bool:
+    """False for a URL or a CelesTrak group. Raises InputError for a file that is missing."""
     try:
         if source_url(source):
             return False
@@ -39,6 +40,7 @@ def is_file(source: str) -> bool:
 
 
 def read_list(options: Sequence[str]) -> list[int | str]:
+    """The numbers and names of the --satellite options, each of which may have commas."""
     entries = [entry.strip() for option in options for entry in option.split(",") if entry.strip()]
     if options and not entries:
         raise InputError("--satellite is empty: give a name or a catalogue number")

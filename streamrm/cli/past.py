@@ -30,6 +30,7 @@ End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Likewise.
 
 
 def tell_shortfall(feed: str, sentences: Sequence[str]) -> None:
+    """Says on standard error what an answer about the feed does not cover."""
     for sentence in sentences:
         print(printable(f"streamrm: feed {feed}: {sentence}"), file=sys.stderr)
 

@@ -16,12 +16,15 @@ from streamrm.times import from_rfc3339
 
 
 class PassList:
+    """Keeps the last judgement of each pass."""
+
     def __init__(self, feeds: Mapping[str, Feed]) -> None:
         self._feeds = feeds
         self._by_track: dict[tuple[str, str], list[Pass]] = {}  # by feed and track, which a cold start reuses
         self._folder: Path | None = None
 
     def add(self, update: Update) -> None:
+        """An update's passes replace their earlier judgements."""
         for each in update.passes:
             earlier = self._by_track.setdefault((update.feed, each.track), [])
             if earlier and is_same_pass(earlier[-1], each):
@@ -33,9 +36,11 @@ class PassList:
         return sorted(found, key=lambda pair: from_rfc3339(pair[1].start))
 
     def named(self, least_probability: float) -> set[int | None]:
+        """The satellites that some pass is at least so likely to be."""
         return {each.norad_id for _, each in self._passes() if each.probability >= least_probability}
 
     def draw(self, folder: Path) -> None:
+        """Writes a PNG of each pass into the folder."""
         from streamrm.radiomap.pass_chart import chart_of  # both are slow to import
         from streamrm.radiomap.pass_plot import encode_pass_plot
 
@@ -50,6 +55,7 @@ class PassList:
         self._folder = folder
 
     def lines(self) -> Iterator[str]:
+        """A heading, and a line for each pass."""
         passes = self._passes()
         if not passes:
             yield from ["Passes: none, so nothing was plotted"] if self._folder else []

@@ -54,6 +54,8 @@ def _counts(counter: Counter[str]) -> str:
 
 
 class Summary:
+    """Takes each skipped row and each result as the replay goes, and sums them up at its end."""
+
     def __init__(
         self,
         source: str,
@@ -73,6 +75,7 @@ class Summary:
         self._uncertain_floors: Counter[str] = Counter()  # updates, by feed
 
     def skip(self, line: int, rejection: Rejection) -> None:
+        """Counts the row. It goes to the --skipped file, or else the first of each outcome are shown."""
         outcome = rejection.outcome
         self._skipped[outcome] += 1
         message = f"{self._source}, line {line}: skipped as {outcome}: {rejection.detail}"
@@ -85,6 +88,7 @@ class Summary:
             self._warn(f"{self._source}: more rows are skipped as {outcome}; --skipped FILE lists them all")
 
     def add(self, result: StepResult) -> None:
+        """Takes in one window's update and events."""
         update = result.update
         self._statuses[update.status] += 1
         self._events.update(event.type.removeprefix("streamrm.") for event in result.events)
@@ -117,6 +121,7 @@ class Summary:
         self._passes.draw(folder)
 
     def lines(self, row_count: int, elapsed_s: float) -> list[str]:
+        """What to print at the end."""
         skipped = f"; skipped {_counts(self._skipped)}" if self._skipped else ""
         named = {key[1] for key in self._named} | self._passes.named(_SURE)
         lines = [

@@ -11,6 +11,7 @@ from streamrm.estimation.passes.state import PassMemory
 from streamrm.estimation.tracker.migration import MemoryV1, migrated
 from streamrm.estimation.tracker.state import Memory
 from streamrm.radiomap.alerts import AlertState
+from streamrm.versions import refuse_later
 
 STATE_VERSION = 2
 
@@ -52,17 +53,16 @@ def encode_state(state: State) -> bytes:
 def decode_state(data: bytes) -> State:
     try:
         version = msgspec.msgpack.decode(data, type=_Versioned).version
+        refuse_later("the stored state", version, STATE_VERSION)
         if version == STATE_VERSION:
             return msgspec.msgpack.decode(data, type=State, dec_hook=_to_array)
-        if version < STATE_VERSION:
-            old = msgspec.msgpack.decode(data, type=_StateV1)
-            return State(
-                beams=migrated(old.beams) if old.beams else None,
-                passes=migrated_passes(old.passes) if old.passes else None,
-                alerts=old.alerts,
-            )
+        old = msgspec.msgpack.decode(data, type=_StateV1)
+        return State(
+            beams=migrated(old.beams) if old.beams else None,
+            passes=migrated_passes(old.passes) if old.passes else None,
+            alerts=old.alerts,
+        )
+    except InputError:
+        raise
     except (msgspec.DecodeError, ValueError, TypeError, IndexError, SyntaxError) as error:
         raise InputError(f"the stored state is damaged: {error}") from None
-    raise InputError(
-        f"the stored state has version {version}, and this release reads {STATE_VERSION}: upgrade"
-    )

@@ -9,6 +9,7 @@ from streamrm.radiomap.coverage import Coverage
 from streamrm.radiomap.hotspot import Hotspot
 from streamrm.radiomap.period import Period
 from streamrm.times import from_rfc3339
+from streamrm.versions import refuse_later
 
 SCHEMA = 1
 
@@ -51,8 +52,7 @@ def decode_update(data: bytes | str) -> Update:
         update = msgspec.json.decode(data, type=Update)
     except msgspec.DecodeError as error:
         raise InputError(f"not a streamrm update: {error}") from None
-    if update.schema > SCHEMA:
-        raise InputError(f"the update has schema {update.schema}, and this release reads {SCHEMA}: upgrade")
+    refuse_later("the update", update.schema, SCHEMA)
     if update.watch and not update.watch_total:  # from a release that knew only beams
         return msgspec.structs.replace(update, watch_total=update.watch)
     return update

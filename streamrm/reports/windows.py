@@ -12,6 +12,7 @@ from streamrm.limits import MAX_OPEN_REPORTS, MAX_OPEN_REPORTS_PER_STATION
 from streamrm.reports.quorum import Ballot, Quorum
 from streamrm.reports.records import Feed, Report, Station, StoredReport, Window
 from streamrm.sky.geometry import to_ecef_m
+from streamrm.versions import refuse_later
 
 HELD = "held"  # not an outcome: `pop_settled` gives that later
 CHECKPOINT_VERSION = 2
@@ -37,11 +38,7 @@ def _decode(checkpoint: bytes) -> _Checkpoint:
         stored = msgspec.msgpack.decode(checkpoint, type=_Checkpoint)
     except msgspec.DecodeError as error:
         raise InputError(f"the stored open windows are damaged: {error}") from None
-    if stored.version > CHECKPOINT_VERSION:
-        raise InputError(
-            f"the stored open windows have version {stored.version}, and this release reads "
-            f"{CHECKPOINT_VERSION}: upgrade"
-        )
+    refuse_later("the stored checkpoint of the open windows", stored.version, CHECKPOINT_VERSION)
     return stored
 
 

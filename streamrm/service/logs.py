@@ -15,11 +15,14 @@ _REPEAT_S = 30.0
 
 
 class LogFormatter(logging.Formatter):
+    """A line of JSON or of text for each record."""
+
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
+        """With every known secret blanked out."""
         head = {
             "time": to_rfc3339(round(record.created * 1000) * 1_000_000),
             "level": record.levelname.lower(),
@@ -40,6 +43,7 @@ class LogFormatter(logging.Formatter):
 
 
 def configure_logs(*, as_json: bool) -> None:
+    """Sends the logs, and Python's warnings, to standard error."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(LogFormatter(as_json))
     # Libraries stay at warnings: httpx would otherwise log each URL, and a hook's is often a secret.
@@ -55,6 +59,7 @@ class Throttle:
         self._next_s: dict[Hashable, float] = {}
 
     def allows(self, *trouble: Hashable) -> bool:
+        """Whether this trouble may be logged now. A yes starts its wait."""
         now_s = time.monotonic()
         if now_s < self._next_s.get(trouble, now_s):
             return False

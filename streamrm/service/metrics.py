@@ -64,12 +64,14 @@ class Metrics:
         )
 
     def counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        """Registers `streamrm_<name>_total`."""
         return Counter(f"streamrm_{name}", meaning, labels, registry=self.registry)
 
     def _histogram(self, name: str, meaning: str) -> Histogram:
         return Histogram(f"streamrm_{name}", meaning, ["feed"], registry=self.registry, buckets=_BUCKETS_S)
 
     def gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        """Registers `streamrm_<name>`."""
         return Gauge(f"streamrm_{name}", meaning, labels, registry=self.registry)
 
     def _feed_gauge(self, name: str, meaning: str) -> Gauge:
@@ -83,6 +85,7 @@ class Metrics:
                 self.reports.labels(feed, outcome)
 
     def expect_updates(self, feed: str) -> None:
+        """As `expect_reports`, for the series of a feed's estimation."""
         for status in get_args(Status):
             self.updates.labels(feed, status)
         for start in get_args(Start):
@@ -93,6 +96,7 @@ class Metrics:
             family.labels(feed)
 
     def own_feed(self, feed: str) -> None:
+        """Creates the feed's gauges, which only the process that estimates it shows."""
         self.feed_owned.labels(feed).set(1)
         self.show_blindness(feed, ())
         for gauge in self._feed_gauges:
@@ -107,15 +111,18 @@ class Metrics:
             self._blind.remove(feed, cause)
 
     def show_blindness(self, feed: str, causes: Collection[str]) -> None:
+        """Sets the gauge of each cause: 1 for these, and 0 for the rest."""
         for cause in CAUSES:
             self._blind.labels(feed, cause).set(cause in causes)
 
     def count_update(self, update: Update) -> None:
+        """Counts and shows an update that has just been committed."""
         self.updates.labels(update.feed, update.status).inc()
         self.starts.labels(update.feed, update.start).inc()
         self.show_update(update, time.time())
 
     def show_update(self, update: Update, committed_s: float) -> None:
+        """Sets the gauges of the feed's newest update."""
         for gauge, value in (
             (self.last_update, committed_s),
             (self.window_end, from_rfc3339(update.window_end) / NS_PER_S),

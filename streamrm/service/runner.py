@@ -16,7 +16,7 @@ from streamrm.service.connections import connect_redis
 from streamrm.service.context import ROLES, ServiceContext
 from streamrm.service.deployment import check_deployment, with_shared_downloads
 from streamrm.service.embedded.children import ChildServer
-from streamrm.service.embedded.restarts import revive
+from streamrm.service.embedded.restarts import keep_running
 from streamrm.service.embedded.servers import embedded_servers
 from streamrm.service.feeds.tables import Tables
 from streamrm.service.hooks import deliver_in_turn
@@ -57,7 +57,7 @@ async def run_service(
             config=config, feeds=feeds, redis=redis, roles=frozenset(roles), replica=replica
         )
         intake = Intake(context, embedded_broker=embedded_broker) if "intake" in roles else None
-        jobs: list[_Job] = [partial(revive, servers, context), *_jobs(context, intake)]
+        jobs: list[_Job] = [partial(keep_running, servers, context), *_jobs(context, intake)]
         jobs += [partial(task, context) for task in tasks]
         stopping = _until_stopped(stop, intake if embedded_broker else None)
         await until_first_ends(stopping, *(job() for job in jobs))
@@ -77,9 +77,9 @@ def _jobs(context: ServiceContext, intake: Intake | None) -> Iterator[_Job]:
     if "estimation" in context.roles:
         from streamrm.service.feeds.role import EstimationRole  # the other roles do without the compiler
 
-        estimators = EstimationRole(context)
-        context.conditions["estimator"] = lambda: estimators.ready
-        yield estimators.run
+        estimation = EstimationRole(context)
+        context.conditions["estimator"] = lambda: estimation.ready
+        yield estimation.run
         if context.config.hooks:
             yield partial(deliver_in_turn, context)
 

@@ -51,6 +51,7 @@ def _read_file(path: Path, where: str) -> str:
 
 
 def redact(text: str) -> str:
+    """With *** for each secret that has been read or concealed."""
     for password in sorted(_known, key=len, reverse=True):
         text = text.replace(password, "***")
     return text

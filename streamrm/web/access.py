@@ -18,6 +18,7 @@ _OPEN_FOLDERS = ("/page/files/", "/page/leaflet/")
 
 
 def read_token(http: HttpConfig) -> str | None:
+    """The bearer token that clients must send, if one is configured."""
     secret = read_secret(http.token_env, http.token_file, "http.token")
     if secret is None:
         return None
@@ -37,6 +38,8 @@ def _names_no_site(host_header: str) -> bool:
 
 
 class Access:
+    """Middleware that refuses a request without the token, and adds the security headers."""
+
     def __init__(self, app: ASGIApp, http: HttpConfig, token: str | None) -> None:
         self._app = app
         self._token = token
@@ -49,6 +52,8 @@ class Access:
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answers one request."""
+
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 MutableHeaders(scope=message).update(self._headers)

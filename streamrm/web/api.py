@@ -49,6 +49,7 @@ def _describe(feed: Feed) -> dict[str, object]:
 
 
 async def feeds(request: Request) -> Response:
+    """Each feed's box and window, and how fresh its updates are."""
     context = context_of(request)
     return json_response(
         [
@@ -59,6 +60,7 @@ async def feeds(request: Request) -> Response:
 
 
 async def latest(request: Request) -> Response:
+    """The newest update, as it is stored."""
     name = feed_of(request).name
     stored = await context_of(request).redis.get(FeedKeys(name).latest)
     if stored is None:
@@ -67,15 +69,18 @@ async def latest(request: Request) -> Response:
 
 
 async def stations(request: Request) -> Response:
+    """Each station's place, health and last report."""
     redis, feed = context_of(request).redis, feed_of(request)
     return json_response(await station_health(redis, feed, await read_update(redis, feed.name)))
 
 
 async def mutes(request: Request) -> Response:
+    """Those in force now."""
     return json_response(await Mutes(context_of(request).redis, feed_of(request).name).in_force())
 
 
 async def power(request: Request) -> Response:
+    """At the place `lat`, `lon` and `alt`, in the window of `at` or the newest."""
     feed = feed_of(request)
     place = {
         "lat_deg": number_of(request, "lat"),
@@ -89,14 +94,17 @@ async def power(request: Request) -> Response:
 
 
 async def hotspots(request: Request) -> Response:
+    """One update's, as GeoJSON."""
     return json_response(hotspots_geojson(await update_of(request)), "application/geo+json")
 
 
 async def transmitters(request: Request) -> Response:
+    """One update's ground transmitters, as GeoJSON."""
     return json_response(transmitters_geojson(await update_of(request)), "application/geo+json")
 
 
 async def map_tiff(request: Request) -> Response:
+    """One update's map, as a GeoTIFF."""
     size = count_of(request, "size", geotiff.DEFAULT_SIZE, geotiff.MAX_SIZE)
     update = await update_of(request)
     content = await _export(request, geotiff.encode_geotiff, update, size)

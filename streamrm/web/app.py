@@ -30,6 +30,7 @@ _SCIPY_PARTS = ("special", "optimize", "ndimage", "spatial")
 
 
 async def metrics(request: Request) -> Response:
+    """For Prometheus, in the format that it asks for."""
     encode, content_type = choose_encoder(request.headers.get("accept", ""))
     return Response(encode(context_of(request).metrics.registry), headers={"Content-Type": content_type})
 
@@ -40,6 +41,7 @@ async def healthz(request: Request) -> Response:
 
 
 async def readyz(request: Request) -> Response:
+    """200 if a report sent now would become an update, or else 503. The text says what is amiss."""
     context = context_of(request)
     caveats = "".join(f"{name}: {text}\n" for name, tell in context.caveats.items() if (text := tell()))
     if waiting_for := context.waiting_for():

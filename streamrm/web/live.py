@@ -75,6 +75,7 @@ class _Stream(StreamingResponse):
 
 
 async def live(request: Request) -> Response:
+    """The stream of a feed's updates, events and freshness."""
     redis, feed = context_of(request).redis, feed_of(request)
     positions = await _start(redis, FeedKeys(feed.name), request.headers.get("last-event-id"))
     messages = _messages(redis, feed, positions, request.app.state.closing)

@@ -58,6 +58,7 @@ def _watch_points(feed: Feed) -> list[dict[str, object]]:
 
 
 async def index(request: Request) -> Response:
+    """The page itself."""
     return FileResponse(_FILES / "index.html")
 
 
@@ -85,6 +86,7 @@ async def setup(request: Request) -> Response:
 
 
 async def frame(request: Request) -> Response:
+    """One update, with all that the page draws of it."""
     feed, update = feed_of(request), await update_of(request)
     picture = await run_in_threadpool(
         _picture_json, encode_update(update), feed.config.alerts.sure_probability
@@ -116,6 +118,7 @@ async def trace(request: Request) -> Response:
 
 
 async def overview(request: Request) -> Response:
+    """The timeline of a long period."""
     feed, period, watch = feed_of(request), period_of(request), text_of(request, "watch")
     return json_response(await from_history(request, lambda past: overview_of(past, feed, period, watch)))
 
@@ -137,6 +140,7 @@ async def sightings(request: Request) -> Response:
 
 
 async def passes(request: Request) -> Response:
+    """A wide feed's list of passes."""
     feed, limit = feed_of(request), count_of(request, "limit", _MOST_PASSES, _MOST_PASSES)
     return json_response(await from_history(request, lambda past: read_passes(past, feed, limit)))
 
@@ -153,6 +157,7 @@ async def chart(request: Request) -> Response:
 
 
 async def geography(request: Request) -> Response:
+    """The coasts, borders and towns of a view, in as much detail as its `width` shows."""
     west, south, east, north = (number_of(request, side) for side in ("west", "south", "east", "north"))
     if not (-540 <= west < east <= 540 and -90 <= south < north <= 90):
         raise InputError("give west under east, within ±540, and south under north, within ±90")

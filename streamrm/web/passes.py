@@ -17,6 +17,8 @@ from streamrm.times import from_rfc3339, to_rfc3339
 
 @dataclass(frozen=True)
 class PassRow:
+    """One pass, as the page lists it."""
+
     judgement: PassJudgement
     ended: bool
     title: str

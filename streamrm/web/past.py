@@ -56,6 +56,7 @@ def recent(period: Period, history: FeedHistory, length_ns: int) -> Period:
 
 
 async def history(request: Request) -> Response:
+    """The first updates of a period that has a start; otherwise the last."""
     period, after_ns = period_of(request), time_of(request, "after")
     limit = count_of(request, "limit", _DEFAULT_LIMIT, _MAX_LIMIT)
     if after_ns is not None:
@@ -73,6 +74,7 @@ async def history(request: Request) -> Response:
 
 
 async def events(request: Request) -> Response:
+    """The first events of a period that has a start; otherwise the last."""
     period, limit = period_of(request), count_of(request, "limit", _DEFAULT_LIMIT, _MAX_LIMIT)
 
     def answer(past: FeedHistory) -> Response:
@@ -86,6 +88,7 @@ async def events(request: Request) -> Response:
 
 
 async def sightings(request: Request) -> Response:
+    """With their totals by satellite. A period with no start is a day long."""
     feed, asked = feed_of(request), period_of(request)
     limit = count_of(request, "limit", _DEFAULT_SIGHTINGS, _MAX_SIGHTINGS)
     wanted = SightingFilter(
@@ -109,6 +112,7 @@ async def sightings(request: Request) -> Response:
 
 
 async def watch_csv(request: Request) -> Response:
+    """The table that `streamrm report` writes."""
     feed, asked = feed_of(request), period_of(request)
     min_dbm = number_of(request, "min_dbm") if "min_dbm" in request.query_params else None
     report = ExposureReport(feed, min_dbm)
@@ -128,6 +132,7 @@ async def watch_csv(request: Request) -> Response:
 
 
 async def evidence(request: Request) -> Response:
+    """The report that `streamrm evidence` writes."""
     feed, period, band = feed_of(request), period_of(request), text_of(request, "band")
     sighting, watch = text_of(request, "sighting"), text_of(request, "watch")
     simulated = request.app.state.truth_of is not None

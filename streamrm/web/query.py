@@ -26,11 +26,13 @@ _Answer = TypeVar("_Answer")
 
 
 def context_of(request: Request) -> ServiceContext:
+    """The running service's."""
     context: ServiceContext = request.app.state.context
     return context
 
 
 def feed_of(request: Request) -> Feed:
+    """The feed that the path names, or a 404."""
     feeds = context_of(request).feeds
     name = request.path_params["feed"]
     if name not in feeds:
@@ -66,6 +68,7 @@ async def update_of(request: Request) -> Update:
 
 
 def text_of(request: Request, name: str) -> str | None:
+    """A query parameter, if it is given."""
     return request.query_params.get(name)
 
 
@@ -76,15 +79,18 @@ def _time_text(request: Request, name: str) -> str | None:
 
 
 def time_of(request: Request, name: str) -> int | None:
+    """A query parameter in Unix nanoseconds, if it is given."""
     text = _time_text(request, name)
     return None if text is None else parse_time(text, name)
 
 
 def period_of(request: Request) -> Period:
+    """From the query's `from` and `to`."""
     return parse_period(_time_text(request, "from"), _time_text(request, "to"), ("from", "to"))
 
 
 def number_of(request: Request, name: str, default: float | None = None) -> float:
+    """A query parameter that must be a finite number. Without a default, it must be given."""
     text = request.query_params.get(name)
     if text is None:
         if default is None:
@@ -100,6 +106,7 @@ def number_of(request: Request, name: str, default: float | None = None) -> floa
 
 
 def count_of(request: Request, name: str, default: int, most: int) -> int:
+    """A query parameter that must be a whole number from 1 to `most`."""
     number = number_of(request, name, default)
     if not (1 <= number <= most and number % 1 == 0):
         raise InputError(f"{name} must be a whole number from 1 to {most}, not {number:g}")
@@ -107,6 +114,7 @@ def count_of(request: Request, name: str, default: int, most: int) -> int:
 
 
 def json_response(value: object, media_type: str = JSON) -> Response:
+    """Encoded by msgspec, which writes records, and null for what is not finite."""
     return Response(msgspec.json.encode(value), media_type=media_type)
 
 
@@ -116,5 +124,6 @@ def json_list_response(items: Iterable[bytes]) -> Response:
 
 
 def file_response(content: bytes | str, media_type: str, name: str) -> Response:
+    """A download, to be saved under that name."""
     headers = {"Content-Disposition": f'attachment; filename="{name}"'}
     return Response(content, media_type=media_type, headers=headers)

@@ -28,6 +28,7 @@ class _Server(uvicorn.Server):
 
 
 def listen(http: HttpConfig) -> socket.socket:
+    """Binds `http.listen`, or raises StreamrmError with the reason."""
     host, port = http.address
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -42,6 +43,7 @@ def listen(http: HttpConfig) -> socket.socket:
 
 
 def url_of(listener: socket.socket) -> str:
+    """The page's address, with the port that was really bound."""
     host, port = listener.getsockname()[:2]
     return f"http://{Address(host, port, tls=False)}/"
 

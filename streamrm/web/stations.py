@@ -14,6 +14,8 @@ _FEWEST_REPORTS, _MOST_REPORTS = 2000, 100_000
 
 
 class StationHealth(msgspec.Struct, frozen=True):
+    """One entry of the stations route."""
+
     station: str
     lat_deg: float
     lon_deg: float

@@ -25,6 +25,7 @@ _MOST_OVERVIEW_WINDOWS = 3600  # a longer overview is drawn from the archive's b
 
 
 async def recent_readings(redis: Redis, feed: Feed, since_ns: int) -> list[Report]:
+    """The journal's reports back to about that time, newest first."""
     found: list[Report] = []
     older = 0
     async for entry in Journal(redis, feed.name).entries(newest_first=True):

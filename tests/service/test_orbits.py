@@ -14,7 +14,7 @@ from streamrm.config.servers import RedisConfig
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.deployment import with_shared_downloads
 from streamrm.service.orbits import downloads
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from tests.support.cases import CASES
 from tests.support.elements import as_csv, as_json, as_tle, omm
 
@@ -57,14 +57,14 @@ def server(monkeypatch):
 
 
 class Site:
-    """A folder and a clock, from which to start `Orbits` again and again."""
+    """A folder and a clock, from which to start `OrbitSources` again and again."""
 
     def __init__(self, folder):
         self.folder, self.now_s = folder, 1.8e9
 
     def start(self, *sources, **settings):
         config = Config(orbits=OrbitsConfig(sources=sources, **settings), feeds={}, directory=self.folder)
-        return Orbits(config, clock=lambda: self.now_s)
+        return OrbitSources(config, clock=lambda: self.now_s)
 
 
 @pytest.fixture
@@ -307,7 +307,7 @@ def test_a_damaged_or_unwritable_cache_is_survived(site, server, caplog):
 def pod(folder, server, redis_server, now_s):
     orbits = OrbitsConfig(sources=(server.url,))
     config = Config(orbits=orbits, feeds={}, redis=RedisConfig(url=redis_server.url), directory=folder)
-    return Orbits(with_shared_downloads(config), clock=lambda: now_s[0])
+    return OrbitSources(with_shared_downloads(config), clock=lambda: now_s[0])
 
 
 def test_pods_on_one_redis_share_each_download(tmp_path, server, redis_server):
@@ -316,7 +316,7 @@ def test_pods_on_one_redis_share_each_download(tmp_path, server, redis_server):
         pods = list(threads.map(lambda n: pod(tmp_path / str(n), server, redis_server, now_s), range(3)))
         assert ([ids(each) for each in pods], len(server.requests)) == ([[1, 2]] * 3, 1)
         server.answer, now_s[0] = (200, body_of(1, 2, 3), {}), now_s[0] + 2 * HOUR_S
-        assert all(threads.map(Orbits.refresh, pods))
+        assert all(threads.map(OrbitSources.refresh, pods))
         assert ([ids(each) for each in pods], len(server.requests)) == ([[1, 2, 3]] * 3, 2)
 
         redis_server.stop()

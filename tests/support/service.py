@@ -20,7 +20,7 @@ from streamrm.reports.tables import load_feeds
 from streamrm.reports.windows import Windower
 from streamrm.service.connections import connect_redis_sync
 from streamrm.service.embedded.servers import locate_servers
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.publishing.playback import paced_batches, publish_batches
 from streamrm.service.runner import run_service
 from streamrm.service.storage.keys import FeedKeys
@@ -108,7 +108,7 @@ class Site:
             for report in reports:
                 windower.add(report)
             del windows[len(windower.pop_closed()) :]
-        results = list(replay(windows, Orbits(self.config).catalogue))
+        results = list(replay(windows, OrbitSources(self.config).catalogue))
         found = [result.update for result in results], [each for result in results for each in result.events]
         return json.loads(msgspec.json.encode(found))
 

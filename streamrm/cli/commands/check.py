@@ -27,7 +27,7 @@ from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import tls_context
 from streamrm.service.hooks import check_hooks
 from streamrm.service.intake.reception import SHARED_LIMIT
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.secrets import read_login, read_secret
 from streamrm.service.storage.archive.database import Database
 from streamrm.sky.catalogue import Catalogue
@@ -65,7 +65,7 @@ def check(
     time_ns = (
         _read_time(at) if at else (survey.typical_ns if survey else time.time_ns()) // NS_PER_S * NS_PER_S
     )
-    orbits = Orbits(settings)
+    orbits = OrbitSources(settings)
     catalogue = orbits.catalogue
     sections = {"Orbits": list(_orbit_lines(orbits, time_ns)), "Servers": list(_server_lines(settings))}
     sections["Orbits"] += _list_lines(settings, catalogue)
@@ -96,7 +96,7 @@ def _read_time(text: str) -> int:
     return to_ns(moment)
 
 
-def _orbit_lines(orbits: Orbits, time_ns: int) -> Iterator[str]:
+def _orbit_lines(orbits: OrbitSources, time_ns: int) -> Iterator[str]:
     health = orbits.catalogue.health(time_ns)
     yield f"{_count(len(orbits.catalogue), 'object')}, {health.usable:,} usable at {to_rfc3339(time_ns)}"
     yield f"the elements are typically {health.median_age_s / _DAY_S:.1f} days from that time"
@@ -246,4 +246,5 @@ def _verdict(seen_deg: float, narrowest_deg: float, widest_deg: float) -> str:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(check)

@@ -143,6 +143,7 @@ class _Demo:
 
 
 def build_scene() -> Scene:
+    """The demo's scenario, with named watch points that its beams will set off."""
     scene = Scene(load_scenario(DEMO, {"watch_points": len(_WATCH_NAMES)} | _LEGIBLE_BEAMS))
     threshold_dbm = scene.scenario.stations.floor_dbm + _WATCH_OVER_FLOOR_DB
     watch = (
@@ -182,4 +183,5 @@ def _show_compiling(display: Display) -> None:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(demo)

@@ -48,4 +48,5 @@ def evidence(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(evidence)

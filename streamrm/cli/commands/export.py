@@ -57,4 +57,5 @@ def export(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(export)

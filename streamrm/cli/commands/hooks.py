@@ -87,6 +87,7 @@ async def _resend(config: Config, letters: list[DeadLetter]) -> int:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     hooks = typer.Typer(
         no_args_is_help=True,
         rich_markup_mode=None,

@@ -256,4 +256,5 @@ def _write_config(out: Path, choices: _Choices, *, force: bool) -> str:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(init)

@@ -122,6 +122,7 @@ def _describe(mute: Mute) -> str:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     mutes = typer.Typer(
         no_args_is_help=True,
         rich_markup_mode=None,

@@ -62,4 +62,5 @@ def _encode(update: Update, config: Path | None, out: Path) -> bytes:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(plot)

@@ -61,4 +61,5 @@ def publish(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(publish)

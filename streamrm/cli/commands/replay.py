@@ -30,7 +30,7 @@ from streamrm.radiomap.update import encode_update
 from streamrm.reports.ordering import Order, Recording, open_recording
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.workers.pool import open_workers
 from streamrm.terminal import printable
 
@@ -121,7 +121,7 @@ def _workers(config: Config, recording: Recording, stack: ExitStack) -> Submit |
     return stack.enter_context(open_workers(settings, feed_count)).submit
 
 
-def _warnings(orbits: Orbits, recording: Recording, reports: Path) -> Iterator[str]:
+def _warnings(orbits: OrbitSources, recording: Recording, reports: Path) -> Iterator[str]:
     yield from orbits.warnings
     if warning := orbits.catalogue.check(recording.typical_ns):
         yield warning
@@ -148,7 +148,7 @@ def _play(
     )
     with progress, ExitStack() as stack:
         task = progress.add_task("Reading", total=None)
-        orbits = Orbits(config)
+        orbits = OrbitSources(config)
         recording = stack.enter_context(open_recording(reports, feeds, order))
         _keep_earlier_outputs(outputs, recording)
         for warning in _warnings(orbits, recording, reports):
@@ -170,4 +170,5 @@ def _play(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command("replay")(replay_file)

@@ -49,4 +49,5 @@ def report(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(report)

@@ -26,4 +26,5 @@ def rerun(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(rerun)

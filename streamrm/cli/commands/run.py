@@ -18,12 +18,16 @@ from streamrm.web.server import serve
 
 
 class Role(StrEnum):
+    """The parts of the service that can run in processes of their own."""
+
     INTAKE = "intake"
     ESTIMATION = "estimation"
     WEB = "web"
 
 
 class LogFormat(StrEnum):
+    """The choices of --log-format."""
+
     AUTO = "auto"
     JSON = "json"
     TEXT = "text"
@@ -59,4 +63,5 @@ def run(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(run)

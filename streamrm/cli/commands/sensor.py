@@ -47,6 +47,8 @@ class _Scanner(NamedTuple):
 
 
 class Tool(StrEnum):
+    """The scanners whose output can be read."""
+
     RTL_POWER = "rtl_power"
     HACKRF_SWEEP = "hackrf_sweep"
     SOAPY_POWER = "soapy_power"
@@ -174,6 +176,7 @@ def _print_reports(reports: Iterable[Report]) -> None:
 
 
 def broker_config(url: str | None, path: Path | None) -> Config:
+    """A configuration that leads to the broker, from --url or else from the file."""
     if path is None:
         return convert_document({"mqtt": {"url": url}} | _REST_OF_CONFIG, Config, Path("--url"))
     document = {key: table for key, table in read_document(path).items() if key not in ("feeds", "hooks")}
@@ -202,4 +205,5 @@ def _publish_reports(reports: Iterable[Report], config: Config, wait_s: float) -
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(sensor)

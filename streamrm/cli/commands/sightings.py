@@ -124,4 +124,5 @@ def _print_totals(sightings: Sequence[Sighting]) -> None:
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(sightings)

@@ -191,4 +191,5 @@ def _simulate(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(simulate)

@@ -39,4 +39,5 @@ def verify(
 
 
 def register(app: typer.Typer) -> None:
+    """Adds the command to the program."""
     app.command()(verify)

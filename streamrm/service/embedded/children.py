@@ -27,6 +27,7 @@ def free_port(preferred: int = 0) -> int:
 
 
 def is_listening(port: int) -> bool:
+    """Whether a connection to the loopback port is accepted."""
     try:
         socket.create_connection((LOOPBACK, port), timeout=1).close()
     except OSError:
@@ -61,11 +62,13 @@ class ChildServer:
 
     @property
     def pid(self) -> int:
+        """Of the server, once it has been started."""
         assert self._running
         return self._running[0].pid
 
     @property
     def is_alive(self) -> bool:
+        """Whether it was started and has not ended."""
         if self._running is None:
             return False
         server, guard = self._running
@@ -119,6 +122,7 @@ class ChildServer:
         return full_disk(self.folder) or " ".join(logged.splitlines()[-lines:])
 
     def stop(self, patience_s: float = _STOP_S) -> None:
+        """Sends SIGTERM, and SIGKILL after `patience_s`."""
         if self._running is None:
             return
         (server, guard), self._running = self._running, None

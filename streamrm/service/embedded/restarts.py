@@ -20,7 +20,7 @@ _EVERY_S = 0.5
 _WEDGED_AFTER = 3  # knocks in a row, each with all its patience: a slow disk is no reason for a restart
 
 
-async def revive(servers: Sequence[ChildServer], context: ServiceContext) -> None:
+async def keep_running(servers: Sequence[ChildServer], context: ServiceContext) -> None:
     """Never returns."""
     keepers = [_Keeper(server) for server in servers]
     context.caveats["embedded servers"] = lambda: "; ".join({each.trouble for each in keepers} - {""})

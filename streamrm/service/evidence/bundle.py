@@ -34,6 +34,8 @@ OMM_COLUMNS = {
 
 
 class Claim(msgspec.Struct, frozen=True, kw_only=True):
+    """What a report says, in the form that `streamrm verify` checks."""
+
     version: int = VERSION
     window_start: str  # of the peak
     place: WatchPoint
@@ -103,6 +105,7 @@ def _levels(case: Case) -> str:
 
 
 def encode_bundle(case: Case) -> bytes:
+    """The ZIP file. It can be replayed only if the case's settings and elements were kept."""
     source = source_in(case.update, case.sighting.track) if case.sighting else None
     claim = Claim(
         window_start=case.update.window_start,

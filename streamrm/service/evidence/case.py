@@ -36,7 +36,7 @@ class Level(NamedTuple):
     own_error_db: float | None
 
 
-class Exposure(NamedTuple):
+class TimeOver(NamedTuple):
     """Of the total at the place, over all of the period's windows."""
 
     known_s: float
@@ -46,13 +46,15 @@ class Exposure(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
+    """All that one report shows."""
+
     feed: Feed  # as it was configured then, if that is kept
     of_watch_point: bool
     period: Period
     place: WatchPoint  # with the threshold that applies there; with no name, the source's own place
     levels: list[Level]  # the strongest of each stretch, if there are too many windows to draw
     windows_a_level: int
-    exposure: Exposure
+    exposure: TimeOver
     peak: Level
     update: Update  # of the peak's window, under the final names
     sighting: Sighting | None  # for a watch point, the one behind the peak
@@ -67,11 +69,13 @@ class Case:
 
 
 def source_in(update: Update, track: str) -> Beam | Transmitter | None:
+    """The beam or transmitter of that track, if the update lists it."""
     sources: list[Beam | Transmitter] = [*update.beams, *update.transmitters]
     return next((each for each in sources if each.track == track), None)
 
 
 def pass_in(update: Update, track: str) -> Pass | None:
+    """The pass of that track, if the update lists it."""
     return next((each for each in update.passes if each.track == track), None)
 
 
@@ -114,7 +118,7 @@ def _strength_dbm(update: Update, place: WatchPoint) -> float:
 
 def _survey(
     updates: Iterable[Update], place: WatchPoint, period: Period
-) -> tuple[list[Update], int, Exposure]:
+) -> tuple[list[Update], int, TimeOver]:
     """The strongest update of each stretch, how many windows a stretch has, and the time over threshold.
 
     An estimate that no sound station backs counts only where its stretch has no other.
@@ -136,7 +140,7 @@ def _survey(
     return (
         [update for _, update in strongest.values()],
         windows,
-        Exposure(known_ns / NS_PER_S, over_ns / NS_PER_S, excesses),
+        TimeOver(known_ns / NS_PER_S, over_ns / NS_PER_S, excesses),
     )
 
 

@@ -18,7 +18,7 @@ from streamrm.sky.geometry import length, to_ecef_m
 _DEPTH_DB = 8.0  # the plot reaches this far under the floor or the threshold
 
 
-class Fit(NamedTuple):
+class StationFit(NamedTuple):
     """Each station that read a power in the peak's window."""
 
     reading_dbm: Floats  # its mean, less any gain that its table gives
@@ -32,12 +32,12 @@ class Fit(NamedTuple):
         return float(np.sqrt(np.mean((self.reading_dbm - model_dbm)[self.sound] ** 2)))
 
 
-def fit_of(case: Case) -> Fit | None:
+def fit_of(case: Case) -> StationFit | None:
     """None without readings or a floor."""
     for read in readings_of(case, [case.update]):
         track, typical_mw = case.sighting.track if case.sighting else "", floor_mw(case.update)
         source = source_in(case.update, track) or case.place
-        return Fit(
+        return StationFit(
             read.reading_dbm,
             10 * np.log10(typical_mw + read.sources_mw()),
             10 * np.log10(typical_mw + read.sources_mw(without=track)),
@@ -47,7 +47,9 @@ def fit_of(case: Case) -> Fit | None:
     return None
 
 
-def encode_fit(fit: Fit, about_source: bool) -> bytes:
+def encode_fit(fit: StationFit, about_source: bool) -> bytes:
+    """A PNG of the readings, against distance and against the fit."""
+
     def draw(figure: Figure) -> None:
         by_distance, by_fit = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
         by_distance.plot(fit.distance_km, fit.fitted_dbm, "+", ms=4, mew=0.7, color=ACCENT, label="Fitted")

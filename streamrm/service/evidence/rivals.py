@@ -35,6 +35,8 @@ class Look(NamedTuple):
 
 
 class Rival(NamedTuple):
+    """One row of a report's table of satellites."""
+
     elements: ElementSet
     chance: str
     first: Look  # at the sighting's start

@@ -33,12 +33,15 @@ from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.elements import read_elements
 from streamrm.sky.geometry import length, to_ecef_m
 from streamrm.times import from_rfc3339
+from streamrm.versions import refuse_later
 
 _DEVIATIONS = 3.0
 _LEAST_TOLERANCE_DB = 1.0  # a replay's own calibration of the stations moves the power by some tenths
 
 
 class Comparison(NamedTuple):
+    """One claim of a report beside what the replay found, both in words."""
+
     what: str
     claimed: str
     replayed: str
@@ -65,10 +68,7 @@ def _unpack(bundle: bytes, where: str) -> tuple[Claim, Feed, Catalogue, bytes]:
                     f"{where} cannot be replayed: the settings and elements of its time were not kept"
                 )
             claim = msgspec.json.decode(files.read(CLAIM), type=Claim)
-            if claim.version > VERSION:
-                raise InputError(
-                    f"{where} has version {claim.version}, and this release reads {VERSION}: upgrade"
-                )
+            refuse_later(where, claim.version, VERSION)
             from_rfc3339(claim.window_start)
             settings = msgspec.json.decode(files.read(SETTINGS), type=Settings)
             sets = read_elements(files.read(ELEMENTS), ELEMENTS).sets

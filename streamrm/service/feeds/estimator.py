@@ -72,6 +72,7 @@ class FeedEstimator:
         self._archive = archiver
 
     async def run(self) -> None:
+        """Estimates, supervises and archives the feed until it is cancelled."""
         self.metrics.own_feed(self.feed.name)
         self.supervisor.reset()
         try:
@@ -94,13 +95,14 @@ class FeedEstimator:
 
     @property
     def has_new_tables(self) -> bool:
+        """Whether the station or watch table was reloaded since this took up the feed."""
         return self.context.feeds[self.feed.name] is not self.feed
 
     async def _estimate(self) -> None:
         fields = {"feed": self.feed.name}
         while not self.has_new_tables:
             try:
-                await self.supervisor.recall()
+                await self.supervisor.load_notices()
                 await _Run(self, await self.recovery.load(self.feed)).work()
             except Superseded:
                 log.info("the store has changed: loading it again", extra=fields)
@@ -124,7 +126,7 @@ def _in_words(error: Exception) -> str:
     if isinstance(error, WorkersDown):
         return "no worker can run its steps: see the log"
     if isinstance(error, InputError):
-        return "its stored state or journal is damaged, or of a later release: the log has the mend"
+        return "its stored state or journal is damaged, or of a later release: the log says what to do"
     return "it has stopped on an error: see the log"
 
 

@@ -33,6 +33,7 @@ class Notices:
         self.open: dict[str, int] = {}  # since when, in Unix milliseconds, by name
 
     async def load(self) -> None:
+        """Reads which troubles are open."""
         stored = await self._redis.hgetall(self._keys.troubles)
         self.open = {name.decode(): int(since_ms) for name, since_ms in stored.items()}
 
@@ -48,6 +49,7 @@ class Notices:
         self.open.pop(name, None)
 
     async def tell(self, events: Sequence[Event]) -> None:
+        """Adds events that open and close no trouble."""
         await self._redis.eval(_ADD, 1, self._keys.events, *map(msgspec.json.encode, events))
 
     async def _run(self, script: str, *arguments: object) -> Any:

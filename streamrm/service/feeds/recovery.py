@@ -34,6 +34,8 @@ _LOSSES = {
 
 
 class Recovery:
+    """Keeps a copy of one feed's last commit outside Redis, and compares the two at each load."""
+
     def __init__(self, context: ServiceContext, feed: str, store: Store, journal: Journal) -> None:
         self._feed, self._store, self._journal = feed, store, journal
         self._metrics = context.metrics
@@ -43,6 +45,7 @@ class Recovery:
         self._save_due_s = 0.0
 
     async def load(self, feed: Feed) -> Stored:
+        """The feed's store, restored from the copy if Redis has gone back."""
         remembered = self._store.backup
         ours = remembered or self._file.read()
         stored = await self._store.load(feed)
@@ -106,6 +109,7 @@ class Recovery:
         self._save_due_s = min(self._save_due_s, self._saved_s + _SAVE_ALERTS_S)
 
     async def keep_backup(self) -> NoReturn:
+        """Saves the copy every minute, and sooner after an event."""
         while True:
             await asyncio.sleep(_WATCH_S)
             with suppress(*REDIS_ERRORS):
@@ -114,6 +118,7 @@ class Recovery:
                 await self._save()
 
     async def finish(self) -> None:
+        """Saves the copy once more, if that is quick."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_SAVE_S):
                 await self._save()

@@ -12,7 +12,7 @@ from streamrm.service.feeds.estimator import FeedEstimator
 from streamrm.service.feeds.retirement import retire_dropped_feeds
 from streamrm.service.leases import Lease
 from streamrm.service.orbits.provider import SkyProvider
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.storage.archive.archiver import open_archiver
 from streamrm.service.storage.keys import FeedKeys
 from streamrm.service.tasks import in_daemon_thread, until_first_ends
@@ -25,6 +25,8 @@ _TEND_S = 0.5
 
 
 class EstimationRole:
+    """Runs an estimator for each feed whose lease this replica holds."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._workers: Workers | None = None
         self._leased: list[tuple[FeedEstimator, Lease]] = []
@@ -42,6 +44,7 @@ class EstimationRole:
         return bool(self._leased) and all(loaded) and self.trouble() is None
 
     def trouble(self) -> str | None:
+        """Why some feed gives no updates, if one does not."""
         troubles = [
             f"feed {each.feed.name}: {why}"
             for each, lease in self._leased
@@ -50,6 +53,7 @@ class EstimationRole:
         return "; ".join(troubles) or (self._workers.trouble if self._workers else None)
 
     async def run(self) -> None:
+        """Loads the orbits and starts the workers, and only then claims the feeds."""
         context = self._context
         with (
             open_workers(context.config.service, len(self._feeds)) as workers,
@@ -57,7 +61,7 @@ class EstimationRole:
         ):
             self._workers = workers
             workers.on_death = context.metrics.worker_deaths.inc
-            orbits = await in_daemon_thread(partial(Orbits, context.config))
+            orbits = await in_daemon_thread(partial(OrbitSources, context.config))
             sky_provider = SkyProvider(orbits, context.metrics)
             # No lease is taken before this, so a replica that is being replaced works on until then.
             await until_first_ends(_prepare(workers), _tend(workers))

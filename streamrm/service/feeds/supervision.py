@@ -36,7 +36,7 @@ class Supervisor:
 
     def __init__(self, context: ServiceContext, feed: Feed, store: Store, workers: Workers) -> None:
         self.position: Position | None = None  # all up to here is in a commit or an open window
-        self.loaded = self._recalled = False
+        self.loaded = self._has_notices = False
         self._alerts = AlertState()
         self._context, self._feed, self._store, self._workers = context, feed, store, workers
         self._journal, self._notices = Journal(context.redis, feed.name), Notices(context.redis, feed.name)
@@ -52,20 +52,21 @@ class Supervisor:
     def reset(self) -> None:
         """On taking the feed, which another replica may have had meanwhile."""
         self.position, self._stopped, self._newest = None, None, None
-        self.loaded = self._recalled = False
+        self.loaded = self._has_notices = False
         self._updated_s = time.monotonic()
 
-    async def recall(self) -> None:
+    async def load_notices(self) -> None:
         """Learns, once, which troubles the hooks have been told of."""
-        if not self._recalled:
+        if not self._has_notices:
             await self._notices.load()
-            self._recalled = True
+            self._has_notices = True
 
     def note_alerts(self, alerts: AlertState) -> None:
         """As they were loaded or committed."""
         self.loaded, self._alerts = True, alerts
 
     def note_stop(self, why: str) -> None:
+        """The feed has stopped on an error, until it next makes progress."""
         self._stopped = why
 
     def note_refusal(self) -> None:
@@ -78,12 +79,14 @@ class Supervisor:
             self._stopped = "Redis refuses its commands, as it does for a damaged key: see the log"
 
     def note_progress(self, update: Update | None = None) -> None:
+        """A commit has succeeded, or there was nothing to commit."""
         self._stopped = self._refused_since_s = None
         if update:
             self._updated_s, self._newest = time.monotonic(), update
 
     @contextmanager
     def stepping(self) -> Iterator[None]:
+        """Around a step, so that one that hangs is noticed."""
         self._step_since_s = time.monotonic()
         try:
             yield
@@ -91,6 +94,7 @@ class Supervisor:
             self._step_since_s = self._slow_step = None
 
     def trouble(self) -> str | None:
+        """Why a report would not become an update, or None if it would."""
         if self._backlog_is_full and not self._halt():
             return "its backlog has reached service.max_backlog_reports, so new reports are dropped"
         return self._halt()

@@ -41,9 +41,11 @@ class Tables:
         failing.set_function(lambda: len(self._failing))
 
     def trouble(self) -> str | None:
+        """A sentence for `/readyz`, while a changed table is refused."""
         return "a changed one cannot be used, so the last good one serves" if self._failing else None
 
     async def run(self) -> NoReturn:
+        """Reloads a feed's tables once their files have changed and then stood still."""
         while True:
             await asyncio.sleep(_LOOK_S)
             seen, self._seen = self._seen, await in_daemon_thread(self._stamps)

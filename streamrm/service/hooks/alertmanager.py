@@ -27,8 +27,11 @@ def _ending(event: Event, now_ns: int) -> dict[str, object]:
 
 
 class AlertmanagerSender(HttpSender):
+    """Posts an alert that fires, or resolves, for each event."""
+
     @property
     def resend_s(self) -> float:
+        """How often the firing alerts are sent again."""
         return self.hook.resend_s or _RESEND_S
 
     def wants(self, event_type: str) -> bool:
@@ -38,6 +41,7 @@ class AlertmanagerSender(HttpSender):
         return any(self.hook.wants(kind) for kind in EVENT_KINDS if family(kind) == family(event_type))
 
     async def send(self, event: Event, body: bytes) -> None:
+        """Posts the event's one alert."""
         await self.send_all([event])
 
     async def send_all(self, events: Iterable[Event], ended: Iterable[Event] = ()) -> None:

@@ -34,6 +34,7 @@ def _answer(answers: IO[str], error: Exception | None) -> None:
 
 
 def main(name: str, folder: str) -> None:
+    """Imports the function `name` from `folder`, and calls it with each event."""
     # The function's own input and output must not mix with the events and verdicts.
     source, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

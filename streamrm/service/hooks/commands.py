@@ -25,6 +25,8 @@ from streamrm.times import to_rfc3339
 
 
 class DeadLetter(NamedTuple):
+    """An event that a hook gave up on. `order` is its id in the feed's stream of them."""
+
     order: tuple[int, ...]
     feed: str
     hook: str
@@ -61,6 +63,7 @@ def check_hooks(config: Config) -> list[str]:
 
 
 def check_hook_name(config: Config, only: str | None) -> None:
+    """Raises InputError, with the nearest name, if `only` is given and is no hook's."""
     if only is not None and only not in hook_names(config):
         raise InputError(f"no hook is named {only!r}: {nearest(only, hook_names(config))}")
 

@@ -32,6 +32,8 @@ def backoff_s(failures: int, longest_s: float) -> float:
 
 
 class Courier:
+    """Delivers each event at least once: it retries until the event arrives or becomes a dead letter."""
+
     def __init__(
         self, hook: Hook, identities: set[str], context: ServiceContext, metrics: HookMetrics
     ) -> None:

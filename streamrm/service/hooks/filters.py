@@ -27,10 +27,12 @@ def alert_key(event: Event) -> str:
 
 
 def opens(event_type: str) -> bool:
+    """Whether such an event is the first of its alert."""
     return event_type.rpartition(".")[2] in _OPENING
 
 
 def resolves(event_type: str) -> bool:
+    """Whether such an event is the last of its alert."""
     return event_type.rpartition(".")[2] in _RESOLVING
 
 
@@ -43,6 +45,7 @@ class Cause(NamedTuple):
 
     @classmethod
     def of(cls, source: Satellite | GroundSource | PassJudgement) -> "Cause":
+        """A beam that is likelier unlisted than named has no number, and that probability."""
         if isinstance(source, GroundSource):
             return cls(None, "", source.probability)
         if is_unlisted(source):
@@ -50,12 +53,15 @@ class Cause(NamedTuple):
         return cls(source.norad_id, source.name, source.probability)
 
     def is_among(self, satellites: tuple[int | str, ...]) -> bool:
+        """Whether one of these catalogue numbers or name patterns is its own."""
         return self.norad_id is not None and any(
             is_satellite(s, self.norad_id, self.name) for s in satellites
         )
 
 
 class Facts(NamedTuple):
+    """What the filters and the mutes judge an alert by."""
+
     family: str
     subject: str
     duration_s: float
@@ -65,6 +71,7 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, event: Event) -> "Facts":
+        """As of that event."""
         data, facts = event.data, cls(family(event.type), event.subject, event.data.duration_s or 0.0)
         if data.pass_:
             return facts._replace(peak_dbm=data.pass_.peak_dbm, causes=(Cause.of(data.pass_),))

@@ -60,6 +60,8 @@ def open_alerts(feed: str, state: AlertState) -> dict[str, Event]:
 
 
 class FiringCourier(Courier):
+    """Between events it sends the firing alerts again, checked against the feeds' stored state."""
+
     def __init__(
         self, hook: Hook, identities: set[str], context: ServiceContext, metrics: HookMetrics
     ) -> None:

@@ -45,9 +45,11 @@ class Gate:
 
     @property
     def is_holding(self) -> bool:
+        """Whether any alert is being kept from the hook."""
         return bool(self._held)
 
     async def open(self) -> None:
+        """Reads the held alerts from Redis."""
         stored = await self._redis.hgetall(self._ledger.held_key)
         self._held = {key.decode(): msgspec.msgpack.decode(data, type=_Held) for key, data in stored.items()}
 

@@ -49,6 +49,8 @@ def _without_outline(event: Event) -> bytes:
 
 
 class GatheringCourier(Courier):
+    """Sends the first alert at once, and then at most one message every `gather_s`; or a daily digest."""
+
     def __init__(
         self, hook: Hook, identities: set[str], context: ServiceContext, metrics: HookMetrics
     ) -> None:
@@ -61,6 +63,7 @@ class GatheringCourier(Courier):
         self._gathered: dict[str, int] = {}  # by feed
 
     async def run(self) -> None:
+        """When it is cancelled, it sends what has gathered."""
         try:
             await super().run()
         except asyncio.CancelledError:

@@ -33,6 +33,8 @@ SENDERS: dict[str, type[Sender]] = {
 
 @dataclass(frozen=True)
 class Hook:
+    """One `[[hooks]]` table, ready to send."""
+
     name: str
     identity: str  # the same when hooks are reordered, which changes the names that were not given
     feeds: tuple[str, ...]
@@ -54,12 +56,14 @@ class Hook:
         return None
 
     async def deliver(self, body: bytes) -> DeliveryError | None:
+        """One attempt with an event as it is stored. None means that it arrived."""
         if (event := decode_event(body)) is None:
             return DeliveryError("the stream's entry is not an event that this release reads", refused=True)
         return await self.attempt(lambda: self.sender.send(event, body))
 
 
 def decode_event(body: bytes) -> Event | None:
+    """None for what is no event."""
     try:
         return msgspec.json.decode(body, type=Event)
     except (msgspec.DecodeError, UnicodeError):
@@ -98,6 +102,7 @@ def _check_table(config: Config) -> None:
 
 @asynccontextmanager
 async def open_hooks(config: Config, only: str | None = None) -> AsyncIterator[list[Hook]]:
+    """The configured hooks, or `only` the one of that name. Their senders are closed at the end."""
     _check_table(config)
     async with AsyncExitStack() as stack:
         hooks = []

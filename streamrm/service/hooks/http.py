@@ -28,6 +28,8 @@ _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "[::1]")
 
 
 class HttpSender(Sender):
+    """The client, token and certificates of a hook that posts to a URL."""
+
     def __init__(self, hook: HookConfig, config: Config, key: str) -> None:
         super().__init__(hook, config, key)
         try:
@@ -62,6 +64,7 @@ class HttpSender(Sender):
                 raise _failure(response)
 
     async def close(self) -> None:
+        """Closes the pooled connections."""
         await self._client.aclose()
 
 
@@ -94,6 +97,7 @@ class WebhookSender(HttpSender):
             )
 
     async def send(self, event: Event, body: bytes) -> None:
+        """Posts the stored bytes, signed if the hook has a secret."""
         now = datetime.now(UTC)
         headers = {
             "Content-Type": "application/cloudevents+json",

@@ -8,6 +8,7 @@ from redis.asyncio import Redis
 
 from streamrm.errors import InputError
 from streamrm.service.storage.keys import FeedKeys
+from streamrm.versions import refuse_later
 
 VERSION = 1
 # A new hook gets the events committed while the service was starting, but not the stream's whole past.
@@ -27,7 +28,9 @@ _OWN_KEYS = ("firing", "held", "outbox", "sent")  # each is followed by the hook
 _ALL = 2**31 - 1
 
 
-class Position(msgspec.Struct, frozen=True, kw_only=True):
+class HookPosition(msgspec.Struct, frozen=True, kw_only=True):
+    """How far a hook has got in a feed's stream of events, as it is stored."""
+
     version: int = VERSION
     hook: str
     entry_id: Annotated[
@@ -46,17 +49,20 @@ class Waiting(NamedTuple):
 
 
 def dead_letters_key(feed: str) -> str:
+    """The stream of the events that the feed's hooks gave up on."""
     return FeedKeys(feed).named("dead_letters")
 
 
 class Ledger:
+    """Reads and writes one hook's keys of one feed. Call `open` first."""
+
     def __init__(self, redis: Redis, feed: str, hook: str, identity: str) -> None:
         self._redis: Any = redis  # its annotations do not tell the asynchronous client from the other
         self._feed, self._keys = feed, FeedKeys(feed)
         self._positions_key, self._identity = self._keys.named("hooks"), identity
         self.own_keys = [self._keys.named(f"{name}:{identity}") for name in _OWN_KEYS]
         self._firing_key, self.held_key, self.outbox_key, self.sent_key = self.own_keys
-        self._position = Position(hook=hook, entry_id="0-0", count=0)
+        self._position = HookPosition(hook=hook, entry_id="0-0", count=0)
 
     async def open(self, identities: set[str]) -> None:
         """Takes up the hook's position, or that of its namesake which is no longer among `identities`."""
@@ -72,7 +78,7 @@ class Ledger:
             self._position = replace(self._position, entry_id=f"{now_ms - _LOOK_BACK_MS}-0")
             await self._recount()
 
-    async def _positions(self) -> dict[str, Position]:
+    async def _positions(self) -> dict[str, HookPosition]:
         """Another hook's damaged one is that hook's trouble."""
         if await self._redis.type(self._positions_key) not in (b"hash", b"none"):
             raise InputError(f"the hooks' positions are damaged: DEL {self._positions_key}")
@@ -86,19 +92,18 @@ class Ledger:
                     raise
         return positions
 
-    def _decode(self, stored: bytes) -> Position:
+    def _decode(self, stored: bytes) -> HookPosition:
         try:
-            position = msgspec.json.decode(stored, type=Position)
+            position = msgspec.json.decode(stored, type=HookPosition)
         except (msgspec.DecodeError, UnicodeError) as error:
             raise InputError(
                 f"its position is damaged ({error}). To go on from five minutes ago: "
                 f"HDEL {self._positions_key} {self._identity}"
             ) from None
-        if position.version > VERSION:
-            raise InputError(f"{self._positions_key} was written by a later release of streamrm: upgrade")
+        refuse_later(f"its position in {self._positions_key}", position.version, VERSION)
         return position
 
-    async def _take_over(self, former: str, position: Position) -> None:
+    async def _take_over(self, former: str, position: HookPosition) -> None:
         for name in _OWN_KEYS:
             old, new = (self._keys.named(f"{name}:{identity}") for identity in (former, self._identity))
             if await self._redis.exists(old):
@@ -113,7 +118,7 @@ class Ledger:
         _, added, ahead, _ = await self._look(_ALL)
         await self._save(replace(self._position, count=added - ahead))
 
-    async def _save(self, position: Position) -> None:
+    async def _save(self, position: HookPosition) -> None:
         await self._redis.hset(self._positions_key, self._identity, msgspec.json.encode(position))
         self._position = position
 
@@ -133,24 +138,29 @@ class Ledger:
         return Waiting(order, body, (now_ms - order[0]) / 1e3, added - self._position.count), lost
 
     def has_passed(self, entry_id: str) -> bool:
+        """Whether the hook has dealt with all events up to that entry."""
         ours, theirs = (tuple(map(int, each.split("-"))) for each in (self._position.entry_id, entry_id))
         return ours >= theirs
 
     async def pass_over(self, waiting: Waiting) -> None:
+        """Moves the position past an event that has been dealt with."""
         entry_id = "-".join(map(str, waiting.order))
         await self._save(replace(self._position, entry_id=entry_id, count=self._position.count + 1))
 
     async def bury(self, body: bytes, error: str, keep: int) -> None:
+        """Makes the event a dead letter. About the last `keep` are kept."""
         letter = {"version": VERSION, "hook": self._position.hook, "identity": self._identity}
         await self._redis.xadd(
             dead_letters_key(self._feed), letter | {"error": error, "json": body}, maxlen=keep
         )
 
     async def set_firing(self, alert: str, body: bytes | None) -> None:
+        """Notes a firing alert's last event, or with None that it has ended."""
         if body is None:
             await self._redis.hdel(self._firing_key, alert)
         else:
             await self._redis.hset(self._firing_key, alert, body)
 
     async def firing(self) -> list[bytes]:
+        """The last event of each firing alert."""
         return list(await self._redis.hvals(self._firing_key))

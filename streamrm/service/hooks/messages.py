@@ -29,7 +29,9 @@ _HEADLINES = {
 }
 
 
-class Message(NamedTuple):
+class Notification(NamedTuple):
+    """One message, as Apprise takes it."""
+
     title: str
     body: str
     tone: Literal["info", "success", "warning"]
@@ -95,14 +97,17 @@ def _count(number: int, one: str, many: str) -> str:
 
 @dataclass(frozen=True)
 class Composer:
+    """Puts events into words, with times in `zone`."""
+
     config: Config
     zone: tzinfo = UTC
 
     def clock(self, time_ns: int) -> str:
+        """The time as a reader's clock showed it."""
         moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time_ns // 10**9)
         return f"{moment.astimezone(self.zone):%Y-%m-%d %H:%M:%S %Z}"
 
-    def compose(self, events: Iterable[Event], most_chars: int, preface: Sequence[str] = ()) -> Message:
+    def compose(self, events: Iterable[Event], most_chars: int, preface: Sequence[str] = ()) -> Notification:
         """If a line for each excess does not fit, each watch point gets one. At worst some are counted."""
         alerts = sorted(_alerts(events), key=lambda each: not each.is_open)
         title = printable(self._title(alerts))[:_MOST_TITLE_CHARS]
@@ -117,7 +122,7 @@ class Composer:
         tone: Literal["info", "success", "warning"] = "success" if ended else "info"
         if any(each.is_open or opens(each.events[0].type) or each.topic == "loss" for each in alerts):
             tone = "warning"
-        return Message(title, "\n\n".join(paragraphs), tone)
+        return Notification(title, "\n\n".join(paragraphs), tone)
 
     def _title(self, alerts: Sequence[_Alert]) -> str:
         def of(name: str) -> list[_Alert]:

@@ -8,6 +8,8 @@ _OUTCOMES = ("delivered", "dead", "lost")
 
 
 class HookMetrics:
+    """Registered while this process delivers, and removed by `close`."""
+
     def __init__(self, registry: CollectorRegistry, hooks: Iterable[str]) -> None:
         self._registry = registry
         self._events = Counter(
@@ -32,8 +34,10 @@ class HookMetrics:
                 family.labels(hook)
 
     def count(self, hook: str, outcome: str, events: int = 1) -> None:
+        """Adds to the hook's events of that outcome."""
         self._events.labels(hook, outcome).inc(events)
 
     def close(self) -> None:
+        """Removes the series, which would grow old beside those of the next process to deliver."""
         for family in (self._events, self.failures, self.failing, self.backlog):
             self._registry.unregister(family)

@@ -19,6 +19,8 @@ _TOPIC = "streamrm/events/{feed}"
 
 
 class MqttSender(Sender):
+    """Publishes to the hook's own broker, or else to the service's."""
+
     def __init__(self, hook: HookConfig, config: Config, key: str) -> None:
         if hook.url:
             read_secret(hook.secret_env, hook.secret_file, f"{key}.secret")

@@ -35,6 +35,7 @@ class Mute(msgspec.Struct, frozen=True, kw_only=True):
     hook: str | None = None
 
     def in_force(self, time_ns: int) -> bool:
+        """Whether the time is from its start and before its end."""
         return from_rfc3339(self.start) <= time_ns < from_rfc3339(self.until)
 
     def covers(self, facts: Facts, hook: str) -> bool:
@@ -77,6 +78,7 @@ class Mutes:
         return sorted(found, key=lambda each: from_rfc3339(each.until))
 
     async def add(self, mute: Mute) -> None:
+        """Stores it in place of any with its id, and drops those that ended long ago."""
         for old in await self._stored():
             if from_rfc3339(old.until) < time.time_ns() - _KEPT_NS:
                 await self._redis.hdel(self._key, old.id)

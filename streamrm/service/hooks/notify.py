@@ -26,6 +26,8 @@ _LEAST_SECRET_CHARS = 12  # of a part of the URL; shorter ones would blank out o
 
 
 class NotifySender(Sender):
+    """Sends to the one service that an Apprise URL names."""
+
     def __init__(self, hook: HookConfig, config: Config, key: str) -> None:
         super().__init__(hook, config, key)
         self.composer = Composer(config, ZoneInfo(hook.time_zone) if hook.time_zone else UTC)
@@ -52,6 +54,7 @@ class NotifySender(Sender):
         self._is_chat = url.lower().partition("://")[0].removesuffix("s") not in _LITERAL_SCHEMES
 
     async def send(self, event: Event, body: bytes) -> None:
+        """A message of this event alone."""
         await self.send_all([event])
 
     async def send_all(self, events: Iterable[Event], preface: Sequence[str] = ()) -> None:

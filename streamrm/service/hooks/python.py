@@ -15,9 +15,12 @@ _IMPORT_S = 120.0
 
 
 class PythonSender(Sender):
+    """Talks to `caller.py`, a line at a time."""
+
     _process: Process | None = None
 
     async def start(self) -> None:
+        """Starts the process, unless it is running, and waits for its import."""
         if self._process and self._process.returncode is None:
             return
         arguments = ("-P", _CALLER, self.hook.callable or "", self.config.directory.absolute())
@@ -34,6 +37,7 @@ class PythonSender(Sender):
             raise DeliveryError(f"{self.hook.callable} cannot be loaded: {why}") from None
 
     async def send(self, event: Event, body: bytes) -> None:
+        """Returns when the function has. A cancellation kills its process."""
         await self._ask(body + b"\n")
 
     async def _ask(self, line: bytes) -> None:
@@ -51,6 +55,7 @@ class PythonSender(Sender):
             raise DeliveryError(failure["error"], refused=failure["refused"])
 
     async def close(self) -> None:
+        """Kills the process."""
         process, self._process = self._process, None
         if process:
             with suppress(ProcessLookupError):

@@ -29,6 +29,7 @@ class Sender(ABC):
         """Returns once the receiver has the event, whose stored form is `body`. May be cancelled."""
 
     def wants(self, event_type: str) -> bool:
+        """Whether the hook has asked for events of this type."""
         return self.hook.wants(event_type)
 
     async def start(self) -> None:  # noqa: B027

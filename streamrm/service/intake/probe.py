@@ -29,6 +29,8 @@ async def knock(server: MqttConfig, client_id: str, *, clean: bool = True) -> bo
 
 
 class Probe:
+    """Logs in beside intake every few seconds, as a station would."""
+
     def __init__(self, server: MqttConfig, connection: Callable[[], int]) -> None:
         """`connection` numbers intake's present one, and gives 0 while there is none."""
         self.trouble: str | None = None  # why no station can connect

@@ -53,6 +53,8 @@ def _topic(message: MQTTMessage) -> str:
 
 
 class Intake:
+    """The intake role: one subscription, for all the feeds."""
+
     def __init__(self, context: ServiceContext, *, embedded_broker: bool = False) -> None:
         self._config = context.config
         self._metrics = context.metrics
@@ -89,6 +91,7 @@ class Intake:
         return self.subscribed and not (self._probe.trouble or self._reception.has_rival)
 
     def caveat(self) -> str:
+        """For `/readyz`: why reports may not be arriving, or an empty string."""
         if unserved := self._lease.unserved_feeds:
             return (
                 f"a process without the feed {min(unserved)!r} reads as mqtt.client_id {self.client_id!r}: "
@@ -171,7 +174,7 @@ class Intake:
         for pause_s in pauses_s():
             try:
                 if batches is None:
-                    await self._recall_receipts(messages)
+                    await self._load_receipts(messages)
                     batches = self._sort(messages)
                 return await self._write(batches)
             except REDIS_ERRORS as error:
@@ -181,7 +184,7 @@ class Intake:
                     await self._shed()
             await asyncio.sleep(pause_s)
 
-    async def _recall_receipts(self, messages: Sequence[MQTTMessage]) -> None:
+    async def _load_receipts(self, messages: Sequence[MQTTMessage]) -> None:
         if self._written is None and any(message.dup for message in messages):
             written: dict[str, set[int]] = defaultdict(set)
             for feed, journal in self._journals.items():

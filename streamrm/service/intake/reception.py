@@ -29,6 +29,8 @@ SHARED_LIMIT = (
 
 
 class Reception:
+    """Draws its conclusions from intake's subscriptions, hang-ups and silences."""
+
     def __init__(self, context: ServiceContext, client_id: str, embedded: bool) -> None:
         self._context, self._client_id, self._embedded = context, client_id, embedded
         self._mqtt = context.config.mqtt
@@ -50,6 +52,7 @@ class Reception:
         return lasted and time.monotonic() - self._last_hang_up_s < _HANG_UP_GAP_S
 
     def caveats(self) -> list[str]:
+        """Each thing that seems amiss, in words for `/readyz`."""
         found = {
             f"another client seems to use mqtt.client_id {self._client_id!r}": self.has_rival,
             "no message has come since the start: the login may not be allowed to read": self._silent,
@@ -58,6 +61,7 @@ class Reception:
         return [caveat for caveat, holds in found.items() if holds]
 
     def note_subscription(self, subscription: Subscription) -> None:
+        """The broker has granted one. Unless it is the first, the session should have lasted."""
         again = self._subscribed_s is not None
         self._at_most_once = subscription.qos == 0
         if self._at_most_once and self._throttle.allows("qos"):
@@ -74,6 +78,7 @@ class Reception:
         self._was_away = False
 
     def note_failure(self, error: OSError, was_subscribed: bool) -> None:
+        """A connection has failed or ended. Quick hang-ups in a row point to a rival."""
         if not was_subscribed or isinstance(error, TimeoutError):
             self._was_away = True
             if isinstance(error, ConnectionRefusedError):  # a restart is no quarrel
@@ -91,6 +96,7 @@ class Reception:
             )
 
     def note_messages(self) -> None:
+        """Some have come, so the login may read."""
         self._ever_heard, self._silent = True, False
 
     async def review(self, topics: str) -> None:

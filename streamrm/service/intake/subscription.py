@@ -130,11 +130,13 @@ class Subscription:
         return messages
 
     def acknowledge(self, messages: Iterable[MQTTMessage]) -> None:
+        """Lets the broker forget these messages."""
         for message in messages:
             self._protocol.ack(message.mid, message.qos)
         self._flush()
 
     def disconnect(self) -> None:
+        """Says goodbye, so that the broker logs no error."""
         self._protocol.disconnect()
         self._flush()
 
@@ -176,6 +178,7 @@ class Subscription:
 async def subscribe(
     server: MqttConfig, client_id: str, filters: Sequence[str], *, clean: bool = False
 ) -> AsyncIterator[Subscription]:
+    """Connects and starts to log in. `receive` then completes the login and the subscription."""
     async with asyncio.timeout(TIMEOUT_S):
         stream = await open_stream(server)
     subscription = Subscription(stream, client_id, filters, clean)

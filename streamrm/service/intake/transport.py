@@ -17,6 +17,8 @@ class Refused(ConnectionError):
 
 
 class Stream:
+    """A TCP or TLS connection."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
 
@@ -27,10 +29,12 @@ class Stream:
         raise ConnectionError("the broker closed the connection")
 
     def write(self, data: bytes) -> None:
+        """Never blocks. A closed connection shows at the next read."""
         if not self._writer.is_closing():
             self._writer.write(data)
 
     def abort(self) -> None:
+        """Closes at once, dropping what is unsent."""
         self._writer.transport.abort()
 
 
@@ -78,6 +82,7 @@ class _WebSocket(Stream):
 
 
 async def open_stream(server: MqttConfig) -> Stream:
+    """Connects as `mqtt.url` says. Raises Refused where a retry would not help."""
     host, port, _ = server.address
     try:
         ends = await asyncio.open_connection(host, port, ssl=tls_context(server), limit=_READ_BYTES)

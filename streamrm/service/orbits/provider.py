@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from streamrm.errors import InputError
 from streamrm.reports.records import Feed, Window
 from streamrm.service.metrics import Metrics
-from streamrm.service.orbits.sources import Orbits
+from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.tasks import in_daemon_thread
 from streamrm.sky.catalogue import Catalogue, CatalogueHealth
 from streamrm.sky.view import SkyView
@@ -20,7 +20,9 @@ _CHECK_NS = 600 * NS_PER_S
 
 
 class SkyProvider:
-    def __init__(self, orbits: Orbits, metrics: Metrics) -> None:
+    """Gives each window the satellites in view."""
+
+    def __init__(self, orbits: OrbitSources, metrics: Metrics) -> None:
         self._orbits = orbits
         self._metrics = metrics
         self._threads = ThreadPoolExecutor(1, "sky")  # a catalogue serves one thread at a time
@@ -42,9 +44,11 @@ class SkyProvider:
 
     @property
     def catalogue(self) -> Catalogue:
+        """The one now in use. A reload replaces it, and never changes it."""
         return self._orbits.catalogue
 
     async def run(self) -> None:
+        """Refreshes the sources until it is cancelled."""
         try:
             while True:
                 await asyncio.sleep(_REFRESH_S)
@@ -53,6 +57,7 @@ class SkyProvider:
             self._threads.shutdown(wait=False)
 
     async def view(self, feed: Feed, window: Window) -> SkyView:
+        """The satellites over the feed's box, at the window's middle."""
         view = await asyncio.wrap_future(self._threads.submit(self._view, feed, window.middle_ns))
         health = self._health[feed.name]
         self._metrics.element_age.labels(feed.name).set(health.median_age_s)

@@ -124,7 +124,7 @@ class _UrlSource:
         self.elements, self._shrinkage, self._bodies = elements, shrinkage, (good, shrunken)
 
 
-class Orbits:
+class OrbitSources:
     """Loads every source. After that, one that fails keeps serving its last good copy.
 
     Raises InputError if a file cannot be used or the filters leave nothing, and StreamrmError if there
@@ -163,6 +163,7 @@ class Orbits:
 
     @property
     def failing_sources(self) -> int:
+        """How many `problems` there are."""
         return len(self.problems)
 
     @property

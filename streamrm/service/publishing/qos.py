@@ -8,6 +8,8 @@ _QUIET_TOPIC = "streamrm/qos"
 
 
 class Qos:
+    """Starts at 1, and falls to 0 if the broker grants no more."""
+
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
         self._level = 1
@@ -23,6 +25,7 @@ class Qos:
             self._level = level
 
     async def publish(self, client: aiomqtt.Client, topic: str, payload: bytes) -> None:
+        """At QoS 1, returns once the broker has acknowledged the message."""
         await client.publish(topic, payload, qos=self._level)
         self._barren = 0
 

@@ -10,7 +10,7 @@ import msgspec
 from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.files.outputs import write_whole
-from streamrm.service.storage.journal import Extent, Position
+from streamrm.service.storage.journal import JournalExtent, Position
 from streamrm.service.tasks import in_daemon_thread
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Backup(msgspec.Struct, frozen=True, kw_only=True):
     latest: bytes = b""
     position: Position = Position()
     counts: dict[str, int] = {}
-    journal: Extent = Extent()
+    journal: JournalExtent = JournalExtent()
 
 
 class BackupFile:
@@ -50,6 +50,7 @@ class BackupFile:
         return None
 
     async def write(self, backup: Backup) -> None:
+        """Never raises: the first failure in a row is logged."""
         try:
             await in_daemon_thread(partial(self._write, backup))
         except (OSError, InputError) as error:

@@ -12,12 +12,15 @@ from streamrm.service.storage.keys import FeedKeys, update_id
 
 
 class Freshness(msgspec.Struct, frozen=True):
+    """How recent a feed's newest update is."""
+
     stale: bool
     age_s: float | None  # since the last update was committed; None before the first
     lag_s: float | None  # from its window's end to its commit: long for a backlog or a recording
 
 
 async def read_freshness(redis: Redis, feed: Feed) -> Freshness:
+    """A feed is stale before its first update, and after `alerts.stale_s` without one."""
     keys = FeedKeys(feed.name)
     newest_ms = stream_ms(await newest_id(redis, keys.updates))
     updated_ms: Any = await redis.hget(keys.state, "updated_ms")
@@ -29,10 +32,12 @@ async def read_freshness(redis: Redis, feed: Feed) -> Freshness:
 
 
 def stream_ms(entry_id: str) -> int:
+    """The Unix milliseconds in a stream entry's id."""
     return int(entry_id.partition("-")[0])
 
 
 async def newest_id(redis: Redis, stream: str) -> str:
+    """Of the stream's last entry, or 0-0."""
     entries: Any = await redis.xrevrange(stream, count=1)
     return str(entries[0][0].decode()) if entries else "0-0"
 

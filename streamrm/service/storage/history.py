@@ -17,7 +17,7 @@ from streamrm.reports.records import Feed, Report
 from streamrm.service.storage.archive.backlog import Mark
 from streamrm.service.storage.archive.database import ArchiveError, Database
 from streamrm.service.storage.archive.reader import ArchiveReader, StoredEvent, StoredUpdate
-from streamrm.service.storage.archive.writer import Progress
+from streamrm.service.storage.archive.writer import ArchiveProgress
 from streamrm.service.storage.journal import Position, decode_entry
 from streamrm.service.storage.keys import FeedKeys, update_id
 from streamrm.times import NS_PER_S, to_rfc3339
@@ -32,6 +32,7 @@ class Shortfall(NamedTuple):
     problem: str | None  # with the archive
 
     def sentences(self, kind: str = "updates") -> list[str]:
+        """For the user. `kind` says what is missing: updates, events or reports."""
         lacking = (f"no {kind} are kept {_in_words(each)}" for each in self.missing)
         return [*([self.problem] if self.problem else []), *lacking]
 
@@ -60,6 +61,7 @@ class FeedHistory:
 
     @cached_property
     def archive(self) -> ArchiveReader | None:
+        """None if there is none, or it cannot be read."""
         try:
             if self._database is None or not self._database.exists():
                 return None
@@ -78,9 +80,9 @@ class FeedHistory:
         found = dict(entry for key in keys for entry in self._redis.xrange(key, f"({after_id}", count=count))
         return sorted((Position.parse(entry_id), fields) for entry_id, fields in found.items())[:count]
 
-    def _progress(self) -> Progress:
+    def _progress(self) -> ArchiveProgress:
         """With no marks where they are not of this Redis."""
-        progress = self.archive.progress() if self.archive else Progress()
+        progress = self.archive.progress() if self.archive else ArchiveProgress()
         if self._redis is None or self._redis.hget(self._keys.archived, "epoch") == progress.epoch.encode():
             return progress
         return msgspec.structs.replace(progress, marks={})
@@ -106,6 +108,7 @@ class FeedHistory:
             after_ns = page[-1].end_ns
 
     def updates(self, period: Period = ALL_TIME) -> Iterator[Update]:
+        """As `stored_updates`, decoded."""
         return (decode_update(each.data) for each in self.stored_updates(period))
 
     def newest_updates(self, count: int, before_ns: int = ALL_TIME.end_ns) -> list[StoredUpdate]:
@@ -169,7 +172,7 @@ class FeedHistory:
 
     def sightings(self, feed: Feed, period: Period = ALL_TIME) -> list[Sighting]:
         """Those on the air in the period or listed by its updates, as last judged, in order of start."""
-        progress = self.archive.progress() if self.archive else Progress()
+        progress = self.archive.progress() if self.archive else ArchiveProgress()
         log = SightingLog(feed, progress.open_sightings)
         archived_ns = progress.marks.get("updates", Mark()).time_ns or 0
         # Beyond the period too, since that is where a name may be settled.

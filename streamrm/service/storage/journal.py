@@ -17,6 +17,7 @@ from streamrm.errors import InputError
 from streamrm.reports.records import Report, StoredReport
 from streamrm.service.connections import BLOCK_MS
 from streamrm.service.storage.keys import FeedKeys
+from streamrm.versions import refuse_later
 
 JOURNAL_VERSION = 2
 _PAGE_ENTRIES = 100
@@ -123,21 +124,26 @@ class Position(NamedTuple):
 
     @classmethod
     def parse(cls, entry_id: bytes) -> "Position":
+        """From an id such as b"325-0"."""
         return cls(*map(int, entry_id.split(b"-")))
 
 
 class Entry(NamedTuple):
+    """The reports that were journalled together."""
+
     position: Position
     at_ms: int  # on Redis's clock
     reports: list[Report]  # none: the feed fell silent here
 
 
 class Backlog(NamedTuple):
+    """The reports that wait to be processed, and how long the oldest has."""
+
     reports: int
     waited_s: float
 
 
-class Extent(NamedTuple):
+class JournalExtent(NamedTuple):
     """How far the journal had come at some time."""
 
     reports: int = 0
@@ -155,14 +161,18 @@ class Batch(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Batch":
+        """With a nonce of its own."""
         return cls([], {}, [], secrets.token_bytes(8))
 
 
 def flattened(pairs: Mapping[Any, Any]) -> list[Any]:
+    """Key, value, key, value: as Redis takes a hash."""
     return list(chain.from_iterable(pairs.items()))
 
 
 class Journal:
+    """Intake appends to it, and the feed's estimator reads it."""
+
     def __init__(self, redis: Redis, feed: str) -> None:
         self._redis = redis
         self._feed = feed
@@ -206,6 +216,7 @@ class Journal:
         return int(await self._redis.eval(_SHED, 4, keys.journal, keys.state, *overflows))
 
     async def backlog(self, after: Position) -> Backlog:
+        """What waits beyond that position."""
         reports, waited_ms = await self._backlog([self._keys.journal], [str(after)])
         return Backlog(reports, waited_ms / 1000)
 
@@ -214,7 +225,7 @@ class Journal:
         keys = self._keys
         return int(await self._vanished([keys.journal, keys.state, keys.counts], [str(after)]))
 
-    async def rejoin(self, known: Extent) -> Position | None:
+    async def rejoin(self, known: JournalExtent) -> Position | None:
         """After Redis has gone back: numbers the new entries on from the known ones, past a gap.
 
         If nothing is left of the old numbers, in the journal or in the archive's marks, the new ones stay,
@@ -225,6 +236,7 @@ class Journal:
         return Position(start) if start >= 0 else None
 
     async def end(self) -> Position | None:
+        """The newest entry's position, or None if the journal is empty."""
         newest: Any = await self._redis.xrevrange(self._keys.journal, count=1)
         return Position.parse(newest[0][0]) if newest else None
 
@@ -245,21 +257,23 @@ class Journal:
             edges[0] = f"({page[-1][0].decode()}"
 
     def decode(self, stored: tuple[bytes, dict[bytes, bytes]]) -> Entry:
+        """One of the entries that `read` gave."""
         return decode_entry(self._feed, stored)
 
 
 def decode_entry(feed: str, stored: tuple[bytes, dict[bytes, bytes]]) -> Entry:
+    """Raises InputError for an entry that is damaged or of a later release."""
     entry_id, fields = stored
     try:
-        version = int(fields[b"version"])
-        if version <= JOURNAL_VERSION:
-            rows = [] if b"silence" in fields else _decode_rows(fields[b"reports"])
-            return Entry(Position.parse(entry_id), int(fields[b"at_ms"]), [row.in_feed(feed) for row in rows])
+        refuse_later("the journal", int(fields[b"version"]), JOURNAL_VERSION)
+        rows = [] if b"silence" in fields else _decode_rows(fields[b"reports"])
+        return Entry(Position.parse(entry_id), int(fields[b"at_ms"]), [row.in_feed(feed) for row in rows])
+    except InputError:
+        raise
     except (KeyError, ValueError):
         raise InputError(
             f"a journal entry is damaged: remove it with XDEL {FeedKeys(feed).journal} {entry_id.decode()}"
         ) from None
-    raise InputError(f"the journal has version {version}, and this release reads {JOURNAL_VERSION}: upgrade")
 
 
 async def recent_reports(redis: Redis, feed: str, count: int) -> list[Report]:

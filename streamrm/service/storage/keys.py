@@ -2,6 +2,8 @@
 
 
 class FeedKeys:
+    """One feed's keys."""
+
     def __init__(self, feed: str) -> None:
         # Redis ignores an empty tag. No feed can have this name, since it is a wildcard in topics.
         self._prefix = f"streamrm:{{{feed or '#'}}}:"
@@ -19,6 +21,7 @@ class FeedKeys:
         self.troubles = self.named("troubles")
 
     def named(self, name: str) -> str:
+        """Any further key of the feed."""
         return self._prefix + name
 
     def overflow(self, stream: str) -> str:
@@ -26,10 +29,12 @@ class FeedKeys:
         return f"{stream}:unarchived"
 
     def receipts(self, client_id: str) -> str:
+        """The list by which an intake knows a message that the broker sends twice."""
         return self.named(f"receipts:{client_id}")
 
 
 def intake_lease(client_id: str) -> str:
+    """Held by the one process that reads the broker under this client id."""
     return f"streamrm:lease:intake:{client_id}"
 
 

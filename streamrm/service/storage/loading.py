@@ -74,6 +74,7 @@ def _of_one_feed(updates: Iterable[Update], feed: str | None, where: str) -> Ite
 
 
 def choose_feed(feeds: Collection[str], wanted: str | None, where: str) -> str:
+    """The wanted feed, or the only one. Otherwise raises InputError, which lists those in `where`."""
     names = ", ".join(map(repr, sorted(feeds)[:20]))
     if not feeds:
         raise InputError(f"{where} holds no updates")
@@ -156,15 +157,19 @@ class FileHistory:
         self.name = next(self._read()).feed
 
     def updates(self, period: Period = ALL_TIME) -> Iterator[Update]:
+        """Those whose windows overlap the period."""
         return (each for each in self._read() if period.overlaps(*each.period))
 
     def sightings(self, feed: Feed, period: Period = ALL_TIME) -> list[Sighting]:
+        """Those that touch the period, as the whole file judges them."""
         return [each for each in sightings_of(self._read(), feed) if each.touches(period)]
 
     def shortfall(self, period: Period) -> Shortfall:
+        """The parts of the period before the file's first window and after its last."""
         return Shortfall([] if period == ALL_TIME else period.outside(self._extent), None)
 
     def blind_ns(self, period: Period) -> int:
+        """How much of the period, within the file's times, has no update or no estimate."""
         return period.within(self._extent).length_ns - estimated_ns(self._read(), period)
 
     @cached_property

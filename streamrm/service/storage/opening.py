@@ -28,19 +28,23 @@ class Stores:
 
     @cached_property
     def database(self) -> Database | None:
+        """None if the archive is turned off."""
         return Database(self.config) if self.config.archive.enabled else None
 
     @property
     def redis(self) -> Redis | None:
+        """None if it has no URL, or could not be read."""
         with self._connecting:
             if self._redis is None and self.config.redis.url and not self.redis_problem:
                 self._redis = connect_redis_sync(self.config)
         return None if self.redis_problem else self._redis
 
     def history(self, feed: str) -> FeedHistory:
+        """For one question about the feed's past."""
         return FeedHistory(feed, self.database, self.redis)
 
     def close(self) -> None:
+        """Closes whichever were opened."""
         if self._redis:
             self._redis.close()
         if database := vars(self).get("database"):

@@ -71,6 +71,7 @@ def _write(out: BinaryIO, data: bytes) -> None:
 
 
 async def request_cold(config: Config, feeds: Sequence[str]) -> None:
+    """Asks the service to estimate each feed's next window from nothing."""
     async with service_redis(config) as redis:
         for feed in feeds:
             await redis.set(FeedKeys(feed).cold, 1)

@@ -112,8 +112,8 @@ class RedisWatch:
 
     def _note_failure(self, error: Exception, answered: bool) -> None:
         address, reason = str(self._config.address), describe(error)
-        if not self._inspected and (mend := _mend(error)):
-            raise StreamrmError(f"cannot use Redis at {address}: {reason.rstrip('.')}: {mend}") from None
+        if not self._inspected and (remedy := _remedy(error)):
+            raise StreamrmError(f"cannot use Redis at {address}: {reason.rstrip('.')}: {remedy}") from None
         self._outages += self._trouble is None
         self._trouble = _in_words(error, answered)
         if not self._throttle.allows(self._outages, answered):
@@ -152,7 +152,7 @@ def _in_words(error: Exception, answered: bool) -> str:
     return next((words for sign, words in _REFUSALS.items() if sign in str(error)), other)
 
 
-def _mend(error: BaseException) -> str | None:
+def _remedy(error: BaseException) -> str | None:
     """What to do about an error that waiting will not cure."""
     text = str(error)
     if isinstance(error, AuthenticationError | NoPermissionError):
@@ -165,4 +165,4 @@ def _mend(error: BaseException) -> str | None:
         return "set redis.cluster = true"
     if "DB index" in text or "SELECT is not allowed" in text:
         return "check the number that ends redis.url"
-    return _mend(error.__cause__) if error.__cause__ else None
+    return _remedy(error.__cause__) if error.__cause__ else None

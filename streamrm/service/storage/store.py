@@ -20,9 +20,10 @@ from streamrm.reports.records import Feed
 from streamrm.reports.windows import Windower
 from streamrm.service.storage.archive.provenance import Provenance
 from streamrm.service.storage.backup import Backup
-from streamrm.service.storage.journal import Extent, Position, flattened
+from streamrm.service.storage.journal import JournalExtent, Position, flattened
 from streamrm.service.storage.keys import FeedKeys, update_id
 from streamrm.times import from_rfc3339
+from streamrm.versions import refuse_later
 
 STORE_VERSION = 1
 
@@ -104,7 +105,7 @@ local newest = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
 local clock = redis.call('TIME')
 return {redis.call('HGETALL', KEYS[1]), newest and newest[2][2] or false, clock[1] * 1000 + clock[2] / 1000}
 """
-_GLANCE = """#!lua flags=no-writes
+_JOURNAL_EXTENT = """#!lua flags=no-writes
 local clock, noted = redis.call('TIME'), redis.call('HMGET', KEYS[1], 'revision', 'journalled')
 local now_ms = clock[1] * 1000 + clock[2] / 1000
 return {tonumber(noted[1]) or 0, tonumber(noted[2]) or 0, now_ms, redis.call('HGET', KEYS[2], 'epoch')}
@@ -125,6 +126,8 @@ class Progress(NamedTuple):
 
 
 class Stored(NamedTuple):
+    """All that a feed's estimation goes on from."""
+
     state: State
     windower: Windower
     position: Position
@@ -147,6 +150,8 @@ class Commit:
 
 
 class Store:
+    """One feed's. Each commit must follow the last that this has loaded or made."""
+
     def __init__(
         self,
         redis: Redis,
@@ -167,6 +172,7 @@ class Store:
         self._token = ""  # of the commit that the next must follow
 
     async def load(self, feed: Feed) -> Stored:
+        """Raises InputError, with what to do, for a store that is damaged or of a later release."""
         flat, latest, now_ms = await self._redis.eval(_LOAD, 2, self._keys.state, self._keys.updates)
         fields: dict[bytes, bytes] = dict(zip(flat[::2], flat[1::2], strict=True))
         try:
@@ -182,10 +188,7 @@ class Store:
             raise InputError(
                 f"the store is damaged. To start the feed afresh: DEL {self._keys.state} {self._keys.journal}"
             ) from None
-        if version > STORE_VERSION:
-            raise InputError(
-                f"the store has version {version}, and this release reads {STORE_VERSION}: upgrade"
-            )
+        refuse_later("the store", version, STORE_VERSION)
         self._token = token
         backup = Backup(
             revision=revision or int(bool(token)),  # release 0.1.0 kept none
@@ -194,7 +197,7 @@ class Store:
             windows=fields.get(b"windows", b""),
             latest=latest or b"",
             position=position,
-            journal=Extent(max(position.reports, journalled), now_ms),
+            journal=JournalExtent(max(position.reports, journalled), now_ms),
         )
         return opened(backup, feed)._replace(updated_s=updated_ms / 1000)
 
@@ -223,24 +226,30 @@ class Store:
     async def note_journal(self) -> None:
         """Keeps in the backup how far the journal has come, to know what a loss takes."""
         keys = self._keys
-        revision, reports, at_ms, epoch = await self._redis.eval(_GLANCE, 2, keys.state, keys.archived)
+        revision, reports, at_ms, epoch = await self._redis.eval(
+            _JOURNAL_EXTENT, 2, keys.state, keys.archived
+        )
         if self.backup and self.backup.revision and revision == self.backup.revision:
             known = self.backup.journal
-            seen = Extent(reports, at_ms) if reports > known.reports else known
+            seen = JournalExtent(reports, at_ms) if reports > known.reports else known
             self.backup = replace(self.backup, journal=seen._replace(archive_epoch=(epoch or b"").decode()))
 
     async def position(self) -> Position:
+        """The journal's last entry that has been processed and committed."""
         stored: Any = await self._redis.hget(self._keys.state, "position")
         return Position.parse(stored or b"0-0")
 
     async def counts(self) -> dict[str, int]:
+        """The feed's reports so far, by outcome."""
         return _counts(flattened(await self._redis.hgetall(self._keys.counts)))
 
     async def check_current(self) -> None:
+        """Raises Superseded if the last commit in Redis is not the last that this knows."""
         if (await self._redis.hget(self._keys.state, "token") or b"") != self._token.encode():
             raise Superseded
 
     async def cold_requested(self) -> bool:
+        """Whether `streamrm rerun` has asked for a cold start that has not yet run."""
         return bool(await self._redis.exists(self._keys.cold))
 
     def _orders(self, commit: Commit) -> dict[str, Any]:
@@ -294,7 +303,7 @@ def _advanced(backup: Backup, commit: Commit) -> Backup:
 
 
 def opened(backup: Backup, feed: Feed) -> Stored:
-    """Raises InputError that gives the mend, if a part cannot be read."""
+    """Raises InputError that says what to do, if a part cannot be read."""
     keys = FeedKeys(feed.name)
     try:
         state = decode_state(backup.state) if backup.state else State()

@@ -37,15 +37,20 @@ class WorkersDown(StreamrmError):
 class Backend(Protocol):
     """Every method blocks, and may be called from several threads."""
 
-    def prepare(self) -> None: ...
+    def prepare(self) -> None:
+        """Returns once the workers have loaded the compiled code."""
 
-    def run(self, job: bytes) -> bytes: ...
+    def run(self, job: bytes) -> bytes:
+        """Runs one pickled step. Raises WorkerDied or WorkersDown."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Ends or lets go of the workers."""
 
 
 @runtime_checkable
 class Tended(Protocol):
+    """A backend that can tell when its workers are stuck."""
+
     def tend(self, passed_s: float) -> str | None:
         """Mends what it can, without blocking. Returns what would hold up a step now, in words for anyone."""
 
@@ -124,6 +129,8 @@ class _Process:
 
 
 class LocalBackend:
+    """A fixed number of processes. A dead one is replaced when it is next needed."""
+
     def __init__(self, count: int) -> None:
         self._processes = [_Process() for _ in range(count)]
         self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -133,10 +140,12 @@ class LocalBackend:
         self._closed = False
 
     def prepare(self) -> None:
+        """Waits for each process in turn."""
         for index in range(len(self._processes)):
             self._living(index).prepare()
 
     def run(self, job: bytes) -> bytes:
+        """On the process that has been idle longest, waiting for one if need be."""
         index = self._idle.get()
         try:
             return self._living(index).run(job)
@@ -144,10 +153,12 @@ class LocalBackend:
             self._idle.put(index)
 
     def tend(self, passed_s: float) -> str | None:
+        """Kills a process that has been stuck for too long."""
         stuck = [process.is_stuck(passed_s) for process in self._processes]
         return "a worker is stopped or stuck" if any(stuck) else None
 
     def close(self) -> None:
+        """Kills the processes, and with them any step under way."""
         with self._lock:
             self._closed = True
             for process in self._processes:
@@ -179,6 +190,7 @@ class DaskBackend:
         self._closed = False
 
     def prepare(self) -> None:
+        """Also refuses workers that have another version of streamrm."""
         try:
             versions = set(self._connected().run(worker.prepare).values())
         except ImportError as error:
@@ -195,6 +207,7 @@ class DaskBackend:
         self._prepared = True
 
     def run(self, job: bytes) -> bytes:
+        """On whichever worker the scheduler picks."""
         if not self._prepared:
             self.prepare()
         client = self._connected()
@@ -206,10 +219,12 @@ class DaskBackend:
             raise self._down(error) from None
 
     def tend(self, passed_s: float) -> str | None:
+        """Only tells: Dask's client reconnects by itself."""
         away = self._client is not None and self._client.status == "connecting"
         return "the Dask scheduler is away" if away else None
 
     def close(self) -> None:
+        """Leaves the cluster running."""
         self._closed = True
         if self._client:
             self._client.close()

@@ -33,6 +33,8 @@ _PATIENCE_S = 20.0
 
 
 class Workers:
+    """A thread for each feed waits on the backend, so that the caller gets futures."""
+
     def __init__(self, backend: Backend, feed_count: int) -> None:
         self.on_death: Callable[[], None] = lambda: None
         self.trouble: str | None = None  # that would hold up a step, as of the last `tend`
@@ -56,6 +58,7 @@ class Workers:
             self.trouble = self._backend.tend(passed_s)
 
     def close(self) -> None:
+        """Steps that have not begun are cancelled."""
         self._closed.set()
         self._backend.close()
         self._threads.shutdown(cancel_futures=True)

@@ -26,6 +26,8 @@ _FULL = "intake is too far behind, and the queue is full: see whether Redis can 
 
 @dataclass
 class Broker:
+    """What all connections share."""
+
     router: Router
     max_clients: int
     connections: set["Connection"] = field(default_factory=set)
@@ -41,6 +43,8 @@ class Broker:
 
 
 class Connection(asyncio.Protocol):
+    """Reads a client's packets, and writes it its session's queue as fast as it acknowledges."""
+
     def __init__(self, broker: Broker) -> None:
         self._broker, self._router = broker, broker.router
         self._incoming, self._outgoing = bytearray(), bytearray()
@@ -52,24 +56,30 @@ class Connection(asyncio.Protocol):
         self._heard_s = time.monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        """Counts towards the limit on clients from now, before any login."""
         self._transport = cast(asyncio.Transport, transport)
         self._broker.connections.add(self)
 
     def connection_lost(self, error: Exception | None) -> None:
+        """The client has gone, with or without a goodbye."""
         self.close()
 
     def pause_writing(self) -> None:
+        """The socket is full, so messages stay in the session's queue."""
         self._paused = True
 
     def resume_writing(self) -> None:
+        """The socket has room again."""
         self._paused = False
         self.wake()
 
     @property
     def is_overdue(self) -> bool:
+        """Silent for 1.5 times its keep-alive, as MQTT allows, or too slow to log in."""
         return 0 < self._patience_s < time.monotonic() - self._heard_s
 
     def close(self) -> None:
+        """Leaves the session, and publishes the client's will if it still has one."""
         if self not in self._broker.connections:
             return
         self._broker.connections.remove(self)
@@ -82,6 +92,7 @@ class Connection(asyncio.Protocol):
                 self._router.publish(self._will)
 
     def data_received(self, data: bytes) -> None:
+        """Handles each whole packet. A faulty one ends the connection."""
         self._heard_s = time.monotonic()
         self._incoming += data
         try:
@@ -94,6 +105,7 @@ class Connection(asyncio.Protocol):
         self._flush()
 
     def wake(self) -> None:
+        """Sends what is queued, on the event loop's next turn."""
         if not self._woken:
             self._woken = True
             asyncio.get_running_loop().call_soon(self._flush)

@@ -21,6 +21,8 @@ class Answer(IntEnum):
 
 
 class Message(NamedTuple):
+    """What a PUBLISH carries."""
+
     topic: str
     payload: bytes
     qos: int
@@ -34,6 +36,8 @@ class Message(NamedTuple):
 
 
 class Login(NamedTuple):
+    """What a CONNECT asks for."""
+
     client_id: str
     clean_start: bool
     lasting: bool  # the session outlives the connection
@@ -53,21 +57,26 @@ class Fields:
         return self._at < len(self._body)
 
     def take(self, count: int) -> bytes:
+        """The next `count` bytes."""
         start, self._at = self._at, self._at + count
         if self._at > len(self._body):
             raise ValueError("a packet ends too early")
         return self._body[start : self._at]
 
     def number(self, size: int = 2) -> int:
+        """A big-endian integer of `size` bytes."""
         return int.from_bytes(self.take(size))
 
     def binary(self) -> bytes:
+        """Bytes that follow their two-byte length."""
         return self.take(self.number())
 
     def text(self) -> str:
+        """UTF-8 that follows its two-byte length."""
         return self.binary().decode()
 
     def properties(self) -> bytes:
+        """MQTT 5's properties, unparsed. Earlier versions have none."""
         if not self.v5:
             return b""
         if (found := _read_length(self._body, self._at)) is None:
@@ -76,6 +85,7 @@ class Fields:
         return self.take(count)
 
     def rest(self) -> bytes:
+        """All that has not been read."""
         return self.take(len(self._body) - self._at)
 
 
@@ -157,16 +167,19 @@ def unshared(topic_filter: str) -> str:
 
 
 def is_filter(topic_filter: str) -> bool:
+    """Whether each wildcard fills a whole level, and `#` only the last."""
     *first, last = levels = unshared(topic_filter).split("/")
     plain = (level for level in levels if level not in ("+", "#"))
     return bool(first or last) and "#" not in first and not any("+" in each or "#" in each for each in plain)
 
 
 def packet(kind: int, *parts: bytes, flags: int = 0) -> bytes:
+    """The parts behind a fixed header with their length."""
     return bytes([kind << 4 | flags]) + _counted(b"".join(parts))
 
 
 def connack(answer: Answer, v5: bool, *, resumed: bool = False, assigned_id: str = "") -> bytes:
+    """The answer to a login. `assigned_id` is for a client that gave none."""
     if not v5:
         return packet(PacketTypes.CONNACK, bytes([resumed, answer]))
     offered = Properties(PacketTypes.CONNACK)  # type: ignore[no-untyped-call]
@@ -178,6 +191,7 @@ def connack(answer: Answer, v5: bool, *, resumed: bool = False, assigned_id: str
 
 
 def publish(message: Message, packet_id: int, v5: bool, *, again: bool = False) -> bytes:
+    """`again` sets the DUP flag, on a message that may have arrived before."""
     topic = message.topic.encode()
     return packet(
         PacketTypes.PUBLISH,

@@ -10,23 +10,30 @@ from paho.mqtt.client import topic_matches_sub
 from paho.mqtt.matcher import MQTTMatcher
 
 from streamrm.service.embedded.broker.packets import LAST_PACKET_ID, SHARED, Login, Message, unshared
+from streamrm.versions import refuse_later
 
 QUEUE_BYTES = 128 * 1024 * 1024  # for each client
 _RETAINED_BYTES = 16 * 1024 * 1024
 _SAVED_VERSION = 1
 
 
-class Link(Protocol):
-    def wake(self) -> None: ...
+class ClientLink(Protocol):
+    """What a session needs of its client's connection."""
 
-    def close(self) -> None: ...
+    def wake(self) -> None:
+        """Says that the queue has something to send."""
+
+    def close(self) -> None:
+        """Hangs up."""
 
 
 class Session:
+    """One client's subscriptions and queue, which may outlast its connection."""
+
     def __init__(self, client_id: str) -> None:
         self.client_id = client_id
         self.lasting = False
-        self.link: Link | None = None
+        self.link: ClientLink | None = None
         self.filters: dict[str, int] = {}  # with the QoS granted
         self.queue: deque[Message] = deque()
         self.queued_bytes = 0
@@ -35,17 +42,20 @@ class Session:
         self.unreleased: set[int] = set()  # ids of its QoS 2 messages, which must not be taken twice
 
     def put(self, message: Message) -> None:
+        """Queues a message, and wakes the connection if there is one."""
         self.queue.append(message)
         self.queued_bytes += message.held_bytes
         if self.link:
             self.link.wake()
 
     def pop(self) -> Message:
+        """Takes the oldest message from the queue."""
         message = self.queue.popleft()
         self.queued_bytes -= message.held_bytes
         return message
 
     def next_id(self) -> int:
+        """A packet id that no unacknowledged message has."""
         while True:
             self.last_id = self.last_id % LAST_PACKET_ID + 1
             if self.last_id not in self.in_flight:
@@ -79,7 +89,7 @@ class Router:
         """No message may be taken, since intake could not be given it."""
         return self.intake.queued_bytes + (self._early.queued_bytes if self._early else 0) >= QUEUE_BYTES
 
-    def open(self, login: Login, link: Link) -> tuple[Session, bool]:
+    def open(self, login: Login, link: ClientLink) -> tuple[Session, bool]:
         """Takes the client's session from any earlier connection. Also says whether there was one."""
         if (earlier := self._sessions.get(login.client_id)) and earlier.link:
             earlier.link.close()
@@ -93,6 +103,7 @@ class Router:
         return session, resumed
 
     def leave(self, session: Session) -> None:
+        """After a disconnection. Only a lasting session goes on."""
         session.link = None
         if not session.lasting:
             self._end(session)
@@ -105,12 +116,14 @@ class Router:
             self.intake = Session(session.client_id)
 
     def subscribe(self, session: Session, topic_filter: str, qos: int) -> None:
+        """Adds the filter, or changes its QoS."""
         session.filters[topic_filter] = qos
         subscribers = self._subscribers(topic_filter)[topic_filter]
         if session not in subscribers:
             subscribers.append(session)
 
     def unsubscribe(self, session: Session, topic_filter: str) -> None:
+        """Does nothing if the session lacks the filter."""
         if session.filters.pop(topic_filter, None) is None:
             return
         by_filter = self._subscribers(topic_filter)
@@ -138,6 +151,7 @@ class Router:
                 session.put(message)
 
     def publish(self, message: Message) -> None:
+        """Queues the message once for each subscriber, at the highest QoS of its filters that match."""
         if message.retain:
             self._retain(message)
         if message.retain or message.qos > 1:
@@ -168,6 +182,7 @@ class Router:
             self._retained_bytes -= self._retained.pop(next(iter(self._retained))).held_bytes
 
     def save(self) -> bytes:
+        """Intake's session, for `restore` in the broker's next life."""
         intake = self.intake
         queue = list((self._early or intake).queue)
         return msgspec.msgpack.encode(
@@ -175,9 +190,9 @@ class Router:
         )
 
     def restore(self, data: bytes) -> None:
+        """Raises ValueError for data that is damaged or of a later release."""
         saved = msgspec.msgpack.decode(data, type=_Saved)
-        if saved.version > _SAVED_VERSION:
-            raise ValueError("it is from a later release")
+        refuse_later("it", saved.version, _SAVED_VERSION)
         intake = self.intake
         if saved.filters:
             self._early, self._sessions[intake.client_id] = None, intake

@@ -14,11 +14,17 @@ from streamrm.service.connections import REDIS_ERRORS
 from streamrm.service.context import ServiceContext
 from streamrm.service.logs import Throttle
 from streamrm.service.secrets import describe
-from streamrm.service.storage.archive.backlog import Backlog
+from streamrm.service.storage.archive.backlog import Unarchived
 from streamrm.service.storage.archive.database import ArchiveError, Database
 from streamrm.service.storage.archive.expiry import expire
 from streamrm.service.storage.archive.provenance import Document, Provenance, Settings, elements_document
-from streamrm.service.storage.archive.writer import Overtaken, Progress, Written, load_progress, write_batch
+from streamrm.service.storage.archive.writer import (
+    ArchiveProgress,
+    Overtaken,
+    Written,
+    load_progress,
+    write_batch,
+)
 from streamrm.service.tasks import in_daemon_thread
 from streamrm.sky.catalogue import Catalogue
 
@@ -58,10 +64,12 @@ class Archiver:
         return f"{self._lag_s():.0f} s behind" if self._lag_s() > _SLOW_S else None
 
     async def in_turn(self, work: Callable[[], _T]) -> _T:
+        """Runs blocking work on the database, off the event loop, once no other feed's is running."""
         async with self._turn:
             return await in_daemon_thread(work)
 
     async def elements(self, catalogue: Catalogue) -> Document:
+        """The catalogue as a document, which is encoded once for each reload."""
         if self._elements is None or self._elements[0] is not catalogue:
             self._elements = catalogue, await in_daemon_thread(partial(elements_document, catalogue))
         return self._elements[1]
@@ -93,11 +101,11 @@ class FeedArchiver:
         self.caught_up_s, self.failing = time.monotonic(), False
         self._archiver, self._feed = archiver, feed
         config = archiver.context.config
-        self._backlog = Backlog(archiver.context.redis, feed.name, config.service.keep_reports)
+        self._backlog = Unarchived(archiver.context.redis, feed.name, config.service.keep_reports)
         self._settings = Document.of(Settings.of(feed, config))
         self._in_force: list[Document] = []
         self._unwritten: set[Document] = set()
-        self._progress: Progress | None = None
+        self._progress: ArchiveProgress | None = None
         self._throttle = Throttle()
         for kind in _LOST_KINDS:
             archiver.lost.labels(feed.name, kind)
@@ -111,6 +119,7 @@ class FeedArchiver:
         return Provenance(*(each.digest for each in documents))
 
     async def run(self, catalogue: Catalogue) -> NoReturn:
+        """Copies what is new, every few seconds."""
         # Before any window: a process that was killed may have committed some that these documents served.
         await self.provenance(catalogue)
         self.caught_up_s, self._archiver.feeds[self._feed.name] = time.monotonic(), self

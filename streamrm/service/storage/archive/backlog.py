@@ -81,12 +81,15 @@ class Page(NamedTuple):
     more: bool
 
 
-class Batch(NamedTuple):
+class Pages(NamedTuple):
+    """The next page of each of a feed's streams, read at one instant."""
+
     epoch: str
     pages: dict[str, Page]  # by stream
 
     @property
     def more(self) -> bool:
+        """Whether any stream has entries beyond its page."""
         return any(page.more for page in self.pages.values())
 
 
@@ -98,12 +101,14 @@ def _page(index: bytes, bodies: bytes, added: int, dropped: int, more: int) -> P
     return Page(entries, added, dropped, bool(more))
 
 
-class Backlog:
+class Unarchived:
+    """One feed's entries in Redis that follow the archive's marks."""
+
     def __init__(self, redis: Redis, feed: str, keep_reports: int) -> None:
         self._keys, self._keep_reports = FeedKeys(feed), keep_reports
         self._read, self._release = redis.register_script(_READ), redis.register_script(_RELEASE)
 
-    async def read(self, epoch: str, marks: Mapping[str, Mark]) -> Batch:
+    async def read(self, epoch: str, marks: Mapping[str, Mark]) -> Pages:
         """What follows the marks; or if they are of another epoch, the streams from their start."""
         keys = self._keys
         streams = (keys.updates, keys.events, keys.provenance, keys.journal)
@@ -111,7 +116,7 @@ class Backlog:
             [keys.archived, *(key for stream in streams for key in (stream, keys.overflow(stream)))],
             [uuid.uuid4().hex, epoch, *(marks.get(name, Mark()).entry_id for name in STREAMS)],
         )
-        return Batch(
+        return Pages(
             reply[0].decode(), {name: _page(*page) for name, page in zip(STREAMS, reply[1], strict=True)}
         )
 

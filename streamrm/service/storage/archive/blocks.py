@@ -115,6 +115,7 @@ def _in_columns(text: bytes, level: int) -> UpdateBlock:
 
 
 def pack_updates(updates: Sequence[bytes], level: int) -> bytes:
+    """Above the QUICK level it uses columns, if they give back the very same bytes."""
     text = b"\n".join(updates)
     if level != QUICK:
         with suppress(msgspec.DecodeError, ValueError, zlib.error):  # not as this release writes them
@@ -131,6 +132,7 @@ def _put_back(text: bytes, gap: bytes, values: Iterable[object]) -> bytes:
 
 
 def unpack_updates(block: bytes) -> list[bytes]:
+    """Each update's JSON, as it was published."""
     stored = _decoded(block, UpdateBlock)
     count = sum(size for outline in stored.corners for polygon in outline for size in polygon)
     axes: Sequence[Numbers | _Ruled] = stored.axes or stored.ruled_axes

@@ -14,14 +14,17 @@ _MOST_DECIMALS = 6
 
 
 def compress(data: bytes, level: int = TIGHT) -> bytes:
+    """Zstandard, with a checksum."""
     return zstandard.ZstdCompressor(level, write_checksum=True).compress(data)
 
 
 def damaged(error: Exception) -> ArchiveError:
+    """The error to raise for a block that cannot be decoded."""
     return ArchiveError(f"a block of the archive is damaged: {error}")
 
 
 def decompress(block: bytes) -> bytes:
+    """Raises ArchiveError for a damaged block."""
     try:
         return zstandard.decompress(block)
     except zstandard.ZstdError as error:
@@ -36,6 +39,7 @@ def to_planes(values: Ints) -> list[bytes]:
 
 
 def from_planes(planes: Iterable[bytes], count: int) -> Ints:
+    """The `count` integers that `to_planes` was given."""
     table = np.zeros((count, 8), np.uint8)
     for weight, plane in enumerate(planes):
         table[:, weight] = np.frombuffer(plane, np.uint8)
@@ -52,11 +56,13 @@ class Integers(msgspec.Struct, array_like=True):
 
     @classmethod
     def of(cls, values: Ints, level: int) -> "Integers":
+        """Of at least one value, compressed at that level."""
         rises = np.diff(values)
         step = max(int(np.gcd.reduce(rises)), 1) if len(rises) else 1
         return cls(int(values[0]), step, [compress(plane, level) for plane in to_planes(rises // step)])
 
     def values(self, count: int) -> Ints:
+        """`count` must be how many were stored."""
         rises = from_planes(map(decompress, self.planes), count - 1)
         return np.cumsum(np.append(np.int64(self.first), rises * self.step))
 
@@ -70,6 +76,7 @@ class Numbers(msgspec.Struct, array_like=True):
 
     @classmethod
     def of(cls, values: Floats, level: int) -> "Numbers":
+        """With the fewest decimals that give every value back exactly."""
         present = ~np.isnan(values)
         bits, given = compress(np.packbits(present).tobytes(), level), values[present]
         if not len(given):
@@ -81,6 +88,7 @@ class Numbers(msgspec.Struct, array_like=True):
         return cls(bits, None, Integers.of(given.view(np.int64), level))
 
     def values(self, count: int) -> Floats:
+        """`count` must be how many were stored, holes included."""
         present = np.unpackbits(np.frombuffer(decompress(self.present), np.uint8), count=count).astype(bool)
         values = np.full(count, np.nan)
         if self.integers:

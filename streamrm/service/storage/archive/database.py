@@ -27,6 +27,7 @@ from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.secrets import conceal, describe, read_secret
 from streamrm.service.storage.archive.schema import METADATA, SCHEMA, VERSION
+from streamrm.versions import refuse_later
 
 _LOCK_WAIT_S = 10
 # A server that has gone without a word is given up after about half a minute.
@@ -59,6 +60,7 @@ class Database:
         self._checked = False
 
     def close(self) -> None:
+        """Closes the pooled connections. A later use opens new ones."""
         self._engine.dispose()
 
     @contextmanager
@@ -85,13 +87,11 @@ class Database:
         if not inspect(connection).has_table(SCHEMA.name):
             return False
         version = max(connection.scalars(SCHEMA.select()), default=None)
-        if version is not None and version > VERSION:
-            raise ArchiveError(
-                f"the archive ({self.place}) has version {version}, and this release reads {VERSION}: upgrade"
-            )
+        refuse_later(f"the archive ({self.place})", version or 0, VERSION, ArchiveError)
         return version is not None
 
     def rows(self, query: Executable) -> Sequence[Row[*tuple[Any, ...]]]:
+        """The whole answer, read on a connection that is given back at once."""
         with self._explained("read"), self._engine.connect() as connection:
             return connection.execute(query).all()
 

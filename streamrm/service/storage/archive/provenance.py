@@ -24,6 +24,7 @@ class Document(NamedTuple):
 
     @classmethod
     def of(cls, value: object) -> "Document":
+        """The value's JSON, with a digest of it."""
         data = msgspec.json.encode(value, enc_hook=str)
         return cls(hashlib.sha256(data).hexdigest()[:32], data)
 
@@ -47,6 +48,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, feed: Feed, config: Config) -> "Settings":
+        """Files are given by name alone, since a report with these settings may be sent on."""
         return cls(
             release=streamrm.__version__,
             feed=feed.name,
@@ -57,6 +59,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         )
 
     def as_feed(self) -> Feed:
+        """The feed as it was configured then."""
         config = msgspec.convert(self.config, FeedConfig, dec_hook=lambda _, name: Path(name))
         return Feed(self.feed, config, {station.name: station for station in self.stations}, self.watch)
 
@@ -67,4 +70,5 @@ def elements_document(catalogue: "Catalogue") -> Document:
 
 
 def decode_elements(data: bytes) -> list[ElementSet]:
+    """The sets in an `elements_document`."""
     return msgspec.json.decode(data, type=list[ElementSet])

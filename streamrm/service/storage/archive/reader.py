@@ -24,7 +24,7 @@ from streamrm.service.storage.archive.schema import (
     SIGHTINGS,
     UPDATES,
 )
-from streamrm.service.storage.archive.writer import EventHead, Progress
+from streamrm.service.storage.archive.writer import ArchiveProgress, EventHead
 from streamrm.sky.element_set import ElementSet
 from streamrm.times import from_rfc3339
 
@@ -40,17 +40,22 @@ _decode_sighting = msgspec.json.Decoder(Sighting).decode
 
 
 class StoredUpdate(NamedTuple):
+    """An update that has been decoded only as far as its window's times."""
+
     start_ns: int
     end_ns: int
     data: bytes  # its JSON, as it was published
 
     @classmethod
     def of(cls, data: bytes) -> "StoredUpdate":
+        """From an update's JSON."""
         head = _decode_head(data)
         return cls(from_rfc3339(head.window_start), from_rfc3339(head.window_end), data)
 
 
 class StoredEvent(NamedTuple):
+    """An event's JSON, behind the fields that it is sorted and chosen by."""
+
     time_ns: int
     serial: int  # orders the events of one window
     id: str
@@ -59,6 +64,7 @@ class StoredEvent(NamedTuple):
 
     @classmethod
     def of(cls, data: bytes, serial: int) -> "StoredEvent":
+        """From an event's JSON, and its number among the feed's events."""
         head = msgspec.json.decode(data, type=EventHead)
         return cls(from_rfc3339(head.time), serial, head.id, head.type, data)
 
@@ -72,11 +78,13 @@ class ArchiveReader:
     def _select(self, table: Table, *names: str) -> Select[*tuple[Any, ...]]:
         return select(*(table.c[name] for name in names)).where(table.c.feed == self._feed)
 
-    def progress(self) -> Progress:
+    def progress(self) -> ArchiveProgress:
+        """How far the feed has been archived."""
         rows = self._rows(self._select(PROGRESS, "data"))
-        return msgspec.json.decode(rows[0].data, type=Progress) if rows else Progress()
+        return msgspec.json.decode(rows[0].data, type=ArchiveProgress) if rows else ArchiveProgress()
 
     def newest_end_ns(self) -> int:
+        """The end of the newest window, or 0."""
         return int(
             self._rows(select(func.max(UPDATES.c.end_ns)).where(UPDATES.c.feed == self._feed))[0][0] or 0
         )
@@ -109,6 +117,7 @@ class ArchiveReader:
         return [_decode_peaks(data) for (data,) in self._rows(query)]
 
     def events(self, period: Period, count: int, newest: bool, types: Sequence[str]) -> list[StoredEvent]:
+        """The period's first `count`, or its `newest` from the last backwards. No `types` means all."""
         order = EVENTS.c.time_ns, EVENTS.c.serial
         query = (
             self._select(EVENTS, *StoredEvent._fields)
@@ -120,6 +129,7 @@ class ArchiveReader:
         return [each._replace(data=columns.decompress(each.data)) for each in stored]
 
     def sightings(self, period: Period) -> list[Sighting]:
+        """Those on the air in the period, or listed by its updates, in no order."""
         query = self._select(SIGHTINGS, "data")
         query = query.where(SIGHTINGS.c.end_ns > period.start_ns, SIGHTINGS.c.start_ns < period.end_ns)
         return [_decode_sighting(data) for (data,) in self._rows(query)]
@@ -138,6 +148,7 @@ class ArchiveReader:
                     after = row.through
 
     def gaps(self, kind: str) -> list[Period]:
+        """The times for which updates, events or reports were lost before they were archived."""
         query = self._select(GAPS, "start_ns", "end_ns").where(GAPS.c.kind == kind).order_by(GAPS.c.start_ns)
         return [Period(start_ns, max(end_ns, start_ns + 1000)) for start_ns, end_ns in self._rows(query)]
 
@@ -158,5 +169,6 @@ class ArchiveReader:
         return None if data is None else msgspec.json.decode(data, type=Settings)
 
     def elements(self, provenance: Provenance) -> list[ElementSet] | None:
+        """None if they were never written, as for `settings`."""
         data = self._document(provenance.elements)
         return None if data is None else decode_elements(data)

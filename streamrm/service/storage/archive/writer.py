@@ -16,7 +16,7 @@ from streamrm.radiomap.sightings import Sighting, SightingLog
 from streamrm.radiomap.update import Update, decode_update
 from streamrm.reports.records import Feed, StoredReport
 from streamrm.service.storage.archive import blocks, columns
-from streamrm.service.storage.archive.backlog import Batch, Mark, Page
+from streamrm.service.storage.archive.backlog import Mark, Page, Pages
 from streamrm.service.storage.archive.database import Database, insert
 from streamrm.service.storage.archive.provenance import Document, Provenance
 from streamrm.service.storage.archive.schema import (
@@ -50,7 +50,9 @@ class Overtaken(Exception):
     """Another writer has moved the feed on. Nothing was written: load the progress again."""
 
 
-class Progress(msgspec.Struct, frozen=True, kw_only=True):
+class ArchiveProgress(msgspec.Struct, frozen=True, kw_only=True):
+    """How far a feed has been copied, and what the next write needs to go on from there."""
+
     revision: int = 0
     epoch: str = ""
     marks: dict[str, Mark] = {}  # by stream
@@ -63,12 +65,16 @@ class Progress(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Written(NamedTuple):
-    progress: Progress
+    """The outcome of one transaction."""
+
+    progress: ArchiveProgress
     lost: Counter[str]  # entries or reports that were gone or unreadable, by stream
     repeated: int  # windows of a time that the archive already held
 
 
 class EventHead(msgspec.Struct):
+    """The fields of an event that the archive has columns for."""
+
     id: str
     type: str
     time: str
@@ -80,15 +86,20 @@ class _Window(NamedTuple):
     peaks: Peaks
 
 
-def load_progress(database: Database, feed: str) -> Progress:
+def load_progress(database: Database, feed: str) -> ArchiveProgress:
+    """Creates the archive, and the feed's row in it, if they are missing."""
     with database.transaction() as connection:
         insert(connection, PROGRESS, [{"feed": feed, "revision": 0, "data": b"{}"}])
         stored = connection.scalar(select(PROGRESS.c.data).where(PROGRESS.c.feed == feed))
-    return msgspec.json.decode(stored or b"", type=Progress)
+    return msgspec.json.decode(stored or b"", type=ArchiveProgress)
 
 
 def write_batch(
-    database: Database, feed: Feed, progress: Progress, batch: Batch, documents: Iterable[Document] = ()
+    database: Database,
+    feed: Feed,
+    progress: ArchiveProgress,
+    batch: Pages,
+    documents: Iterable[Document] = (),
 ) -> Written:
     """All or nothing. Raises Overtaken unless `progress` is the stored one, so nothing is written twice."""
     with database.transaction() as connection:
@@ -135,7 +146,7 @@ def _event(data: bytes) -> dict[str, Any]:
 class _Writing:
     """One transaction's work."""
 
-    def __init__(self, connection: Connection, feed: Feed, progress: Progress, epoch: str) -> None:
+    def __init__(self, connection: Connection, feed: Feed, progress: ArchiveProgress, epoch: str) -> None:
         self._connection, self._feed = connection, feed
         self._stamp = {"feed": feed.name, "stored_s": int(time.time())}
         self.lost: Counter[str] = Counter()
