@@ -13,6 +13,8 @@ Start = Literal["warm", "cold"]
 
 
 class Alternative(msgspec.Struct, frozen=True):
+    """A rival name for a beam or a pass, with the probability that it is the right one."""
+
     norad_id: int
     probability: float
     name: str = ""
@@ -103,12 +105,16 @@ class Pass(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Suspect(msgspec.Struct, frozen=True):
+    """A station whose readings are doubted, and why."""
+
     station: str
     reason: Literal["stuck", "hot", "deaf", "bursts", "silent"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Findings:
+    """One window's sources, floor and station health, from which its update is made."""
+
     status: Status
     start: Start
     beams: tuple[Beam, ...] = ()
@@ -117,8 +123,8 @@ class Findings:
     field: Field | None = None  # None: the sources explain all that is correlated in space
     floor_uncertain: bool = False  # too few stations have been dark to tell the floor from signal
     suspects: tuple[Suspect, ...] = ()
-    residual_db: float | None = None  # root mean square, over the sound stations
+    residual_db: float | None = None  # root mean square, over the healthy stations
     noise_db: float | None = None
     floor_dbm: float | None = None  # the typical station's
     # The stations that the map rests on.
-    sound_ecef_m: Floats | None = dataclasses.field(default=None, repr=False)
+    healthy_ecef_m: Floats | None = dataclasses.field(default=None, repr=False)

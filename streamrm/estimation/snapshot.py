@@ -15,11 +15,16 @@ from streamrm.estimation.snapshot_problem import Noise, SnapshotBeam, SnapshotPr
 from streamrm.sky.geometry import length, visible
 
 MIN_STATIONS = 6  # one beam and a floor are five unknowns
-_GROUND_RADIUS_M = (6.3e6, 6.45e6)
+_GROUND_RADIUS_M = (6.3e6, 6.45e6)  # from the Earth's centre: anything else is in the wrong unit
+_NARROWEST_DEG, _WIDEST_DEG = 0.1, 120  # the widths that may be asked for
+_MOST_BEAMS = 32  # bounds the time of a search
+_FARTHEST_ORBIT_M = 1e9  # beyond the Moon
 
 
 @dataclass(frozen=True)
 class SnapshotFit:
+    """The beams and the noise floor that `estimate_snapshot` found, with their map and probabilities."""
+
     beams: tuple[SnapshotBeam, ...]
     floor: float  # in the unit of the power
     pattern: str
@@ -135,14 +140,19 @@ def estimate_snapshot(
         _check_choice("floor", floor, ("auto", "fit"))
     elif not 0 <= floor < np.inf:
         raise InputError(f"floor must be a power of zero or more in the unit of `power`, not {floor}")
-    if np.shape(width_deg) != (2,) or not 0.1 <= width_deg[0] <= width_deg[1] <= 120:
-        raise InputError(f"width_deg must be (narrowest, widest), from 0.1 to 120 degrees, not {width_deg}")
-    if not 1 <= max_beams <= 32:
-        raise InputError(f"max_beams must be from 1 to 32, not {max_beams}")
+    if np.shape(width_deg) != (2,) or not _NARROWEST_DEG <= width_deg[0] <= width_deg[1] <= _WIDEST_DEG:
+        raise InputError(
+            f"width_deg must be (narrowest, widest), from {_NARROWEST_DEG} to {_WIDEST_DEG} degrees, "
+            f"not {width_deg}"
+        )
+    if not 1 <= max_beams <= _MOST_BEAMS:
+        raise InputError(f"max_beams must be from 1 to {_MOST_BEAMS}, not {max_beams}")
     names = list(PATTERNS) if pattern == "auto" else [pattern]
     antennas = [pattern_named(name) for name in names]
     stations = _positions("stations_ecef_m", stations_ecef_m, _GROUND_RADIUS_M, "on the ground")
-    satellites = _positions("satellites_ecef_m", satellites_ecef_m, (_GROUND_RADIUS_M[1], 1e9), "in orbit")
+    satellites = _positions(
+        "satellites_ecef_m", satellites_ecef_m, (_GROUND_RADIUS_M[1], _FARTHEST_ORBIT_M), "in orbit"
+    )
     readings = _readings(power, len(stations), noise)
 
     in_view = visible(

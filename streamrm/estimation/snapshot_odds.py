@@ -18,6 +18,7 @@ _LEAST_POWER = 1e-12
 _REACH_NATS = 15.0  # a fit that is this much worse than the best has no neighbour that matters
 # Costs are divided by it, since beams too weak to be found leave a misfit that is not independent noise.
 _TEMPERATURE = 2.0
+_SCALE_ITERATIONS = 10  # of expectation-maximisation, from a robust start
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Solution:
         if self.problem.noise != "db":
             return price + count / 2 * math.log(max(float(np.mean(residuals**2)), _LEAST_NOISE**2))
         noise = max(_SIGMAS_PER_MEDIAN_DEVIATION * float(np.median(np.abs(residuals))), _LEAST_NOISE)
-        for _ in range(10):  # towards the likeliest scale of a Student-t
+        for _ in range(_SCALE_ITERATIONS):  # towards the likeliest scale of a Student-t
             weights = (_TAIL_DOF + 1) / (_TAIL_DOF + (residuals / noise) ** 2)
             noise = max(math.sqrt(np.mean(weights * residuals**2)), _LEAST_NOISE)
         tails = (_TAIL_DOF + 1) / 2 * np.log1p((residuals / noise) ** 2 / _TAIL_DOF).sum()

@@ -11,6 +11,8 @@ Noise = Literal["additive", "db"]
 
 @dataclass(frozen=True, kw_only=True)
 class SnapshotProblem:
+    """The checked arguments of `estimate_snapshot`, for one pattern."""
+
     stations_ecef_m: Floats  # (M, 3)
     power: Floats  # (M,), scaled to a peak of 1 so that no constant depends on the unit
     satellites_ecef_m: Floats  # (N, 3), all visible
@@ -24,6 +26,8 @@ class SnapshotProblem:
 
 @dataclass(frozen=True)
 class SnapshotBeam:
+    """One beam of a snapshot. `width_deg` is its full width at half power."""
+
     satellite: int  # index into the satellites
     centre_ecef_m: Floats
     width_deg: float

@@ -14,4 +14,5 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
+    """A context in which BLAS uses one thread. The limit is for the whole process."""
     return cast(AbstractContextManager[object], _libraries().limit(limits=1, user_api="blas"))

@@ -45,7 +45,7 @@ def step(state: State, window: Window, sky: SkyView, feed: Feed, *, cold: bool =
         beams, findings = track(state.beams, window, sky, feed, cold=cold)
         state, findings = replace(state, beams=beams, passes=None), without_unheard(findings, _reach_km(feed))
     if sky.blind:  # the map is unknown, not empty: it must clear no alert
-        findings = dataclasses.replace(findings, sound_ecef_m=None)
+        findings = dataclasses.replace(findings, healthy_ecef_m=None)
     return _publish(state, window, feed, findings, has_elements=not sky.blind)
 
 
@@ -82,15 +82,15 @@ def _with_watch(update: Update, feed: Feed) -> Update:
 
 
 @lru_cache(maxsize=16)
-def _coverage(bbox: BoundingBox, sound_ecef_m: bytes, reach_km: float) -> Coverage:
+def _coverage(bbox: BoundingBox, healthy_ecef_m: bytes, reach_km: float) -> Coverage:
     """Remembered, since the sound stations seldom change."""
-    return measure_coverage(bbox, np.frombuffer(sound_ecef_m).reshape(-1, 3), reach_km)
+    return measure_coverage(bbox, np.frombuffer(healthy_ecef_m).reshape(-1, 3), reach_km)
 
 
 def _publish(
     state: State, window: Window, feed: Feed, findings: Findings, *, has_elements: bool = True
 ) -> StepResult:
-    sound_ecef_m = findings.sound_ecef_m
+    healthy_ecef_m = findings.healthy_ecef_m
     bbox = feed.config.bbox
     update = Update(
         feed=feed.name,
@@ -105,7 +105,9 @@ def _publish(
         field=findings.field,
         suspect_stations=findings.suspects,
         bbox=bbox,
-        coverage=None if sound_ecef_m is None else _coverage(bbox, sound_ecef_m.tobytes(), _reach_km(feed)),
+        coverage=None
+        if healthy_ecef_m is None
+        else _coverage(bbox, healthy_ecef_m.tobytes(), _reach_km(feed)),
         residual_db=findings.residual_db,
         noise_db=findings.noise_db,
         floor_dbm=findings.floor_dbm,

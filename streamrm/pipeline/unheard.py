@@ -14,7 +14,7 @@ _AUDIBLE_OVER_FLOOR_DB = -10.0  # raises a reading by 0.4 dB
 def without_unheard(findings: Findings, reach_km: float) -> Findings:
     """The tracker keeps a source whose stations have gone, since nothing speaks against it, and takes it up
     if they return. To list it meanwhile would date a sighting, and its power, by no reading at all."""
-    stations_ecef_m, floor_dbm = findings.sound_ecef_m, findings.floor_dbm
+    stations_ecef_m, floor_dbm = findings.healthy_ecef_m, findings.floor_dbm
     if stations_ecef_m is None or floor_dbm is None or all(s.reason != "silent" for s in findings.suspects):
         return findings
     audible_mw = 10 ** ((floor_dbm + _AUDIBLE_OVER_FLOOR_DB) / 10)

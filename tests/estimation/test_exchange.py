@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from streamrm.estimation.exchange import fit_exchange, load_compiled, refine, tuning
 from streamrm.estimation.exchange.beam_power import jacobian, power_of
 from streamrm.estimation.exchange.candidates import try_satellites, yielding
-from streamrm.estimation.exchange.problem import PEAK, Fit, from_records, pose, to_records
+from streamrm.estimation.exchange.problem import PEAK, BeamSet, from_records, pose, to_records
 from streamrm.estimation.exchange.solver import no_others, solve
 from streamrm.estimation.model.patterns import PATTERNS, footprint, gain
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
@@ -126,7 +126,7 @@ def test_jacobian_equals_finite_differences(pattern, range_loss):
 @pytest.mark.parametrize("noise", ["additive", "db"])
 def test_the_solver_reaches_the_least_of_the_numpy_cost(noise):
     problem, beams = make_problem(pattern="array", noise=noise)
-    start = Fit(nudged(nudged(beams, 0, 0, 15.0), 1, 2, 0.15), 0.01)
+    start = BeamSet(nudged(nudged(beams, 0, 0, 15.0), 1, 2, 0.15), 0.01)
     fit, _ = solve(problem, start, no_others(problem), tuning.REFINING, np.inf)
     assert fit.cost == pytest.approx(numpy_cost(problem, fit.beams, fit.floor_shift), rel=1e-9)
 
@@ -141,7 +141,7 @@ def test_the_solver_reaches_the_least_of_the_numpy_cost(noise):
 def test_the_predicted_fall_is_that_of_the_normal_equations():
     problem, beams = make_problem(noise="additive")
     beams = nudged(beams, 0, PEAK, 0.3)
-    _, fall = solve(problem, Fit(beams), no_others(problem), tuning.COSTING, np.inf)
+    _, fall = solve(problem, BeamSet(beams), no_others(problem), tuning.COSTING, np.inf)
     columns = np.vstack([*jacobian(problem, beams), np.ones(STATIONS)]).T / problem.noise
     residual = (problem.reading - power_of(problem, beams) - problem.first_floor) / problem.noise
     assert fall == pytest.approx(np.sum((columns @ np.linalg.lstsq(columns, residual)[0]) ** 2) / 2, rel=0.01)
@@ -150,17 +150,17 @@ def test_the_predicted_fall_is_that_of_the_normal_equations():
 def test_a_yielding_beam_takes_back_its_own_error():
     problem, beams = make_problem(noise="additive")
     wrong = nudged(beams, 1, PEAK, 0.2)
-    others = yielding(problem, Fit(wrong), wrong[1:])
+    others = yielding(problem, BeamSet(wrong), wrong[1:])
     held = others._replace(give=others.give[:0])
     given, still = (
-        solve(problem, Fit(beams[:1]), each, tuning.COSTING, np.inf)[0].cost for each in (others, held)
+        solve(problem, BeamSet(beams[:1]), each, tuning.COSTING, np.inf)[0].cost for each in (others, held)
     )
     assert given < 1.1 * numpy_cost(problem, beams, 0.0) < still / 2
 
 
 def test_values_that_are_not_numbers_crash_nothing():
     problem, beams = make_problem(pattern="array")
-    start = Fit(nudged(beams, 0, 0, np.nan))
+    start = BeamSet(nudged(beams, 0, 0, np.nan))
     assert solve(problem, start, no_others(problem), tuning.REFITTING, np.inf)[0].cost == np.inf
 
 

@@ -55,7 +55,7 @@ def test_an_exact_curve_gives_its_own_satellite_with_its_carrier_and_its_shift()
         rates_m_s = rays_km @ each.velocity_ecef_m_s[row] / np.linalg.norm(rays_km, axis=1)
         shifts_ppm.append(-1e6 * rates_m_s / speed_of_light)
     values, count = carrier_ppm + np.transpose(shifts_ppm).ravel(), len(now.norad_ids)
-    points = orbit_fits.Points(
+    points = orbit_fits.TracePoints(
         np.arange(4) * len(times_s),
         np.tile(times_s, 3),
         places_km.repeat(len(times_s), axis=0).T.copy(),

@@ -91,7 +91,7 @@ def test_a_steady_carrier_is_no_satellite_and_no_all_clear():
     assert len(recording.windows) > 200  # more lines than one fit takes
     assert not sure_ids(each for _, _, findings in steps for each in findings.passes)
     assert {(findings.beams, findings.passes) for _, _, findings in steps[-120:]} == {((), ())}
-    assert all(findings.sound_ecef_m is None for _, _, findings in steps[-120:])
+    assert all(findings.healthy_ecef_m is None for _, _, findings in steps[-120:])
 
 
 def _carried_on(memory, windows, recording):

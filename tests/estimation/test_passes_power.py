@@ -114,9 +114,9 @@ def test_power_with_no_satellite_leaves_the_map_unknown():
     memory, known = None, []
     for window in recording.windows[: recording.signal_dbm[0].argmax()]:
         memory, findings = track_passes(memory, window, empty, recording.feed)
-        known.append(findings.sound_ecef_m is not None)
+        known.append(findings.healthy_ecef_m is not None)
     assert (findings.status, findings.beams, known[12], known[-1]) == ("no_satellites", (), True, False)
-    assert steps[len(known)][2].sound_ecef_m is not None
+    assert steps[len(known)][2].healthy_ecef_m is not None
 
 
 def test_the_history_is_bounded():

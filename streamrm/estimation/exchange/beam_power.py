@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.estimation.exchange.problem import ANGLES, EAST, NORTH, PEAK, ROUND, WIDTH, Beams, Problem
+from streamrm.estimation.exchange.problem import ANGLES, EAST, NORTH, PEAK, ROUND, WIDTH, Beams, PackedProblem
 from streamrm.estimation.exchange.tuning import TABLE_STEPS
 from streamrm.estimation.kernels.jit import kernel, leaf
 from streamrm.estimation.kernels.scalars import Vector, along, body_axes, dot, plus, scaled, vector
 from streamrm.sky.geometry import EQUATOR_RADIUS_M, POLAR_RADIUS_M
 
 _EQUATOR_CURVATURE, _POLAR_CURVATURE = (1e3 / EQUATOR_RADIUS_M) ** 2, (1e3 / POLAR_RADIUS_M) ** 2
+_LEAST_SINE_SQUARED = 1e-14  # of the angle from boresight, by which a slope is divided
 
 
 @leaf
@@ -71,7 +72,7 @@ def _round_columns(
     for m in range(sightlines.shape[1]):
         cosine = max(dot((sightlines[0, m], sightlines[1, m], sightlines[2, m]), centre), 0.0)
         out[1, m] = cosine
-        out[2, m] = math.sqrt(max(1 - cosine * cosine, 1e-14)) * per_width
+        out[2, m] = math.sqrt(max(1 - cosine * cosine, _LEAST_SINE_SQUARED)) * per_width
     _interpolate(table, out[2], out[3], out[0])
     for m in range(sightlines.shape[1]):
         direction, amplitude = (sightlines[0, m], sightlines[1, m], sightlines[2, m]), peak * sightlines[3, m]
@@ -118,7 +119,7 @@ def _as_angles(centre: Vector, by_east: Vector, by_north: Vector) -> tuple[Vecto
 
 
 @leaf
-def columns(problem: Problem, beam: np.void, out: Floats, scratch: Floats) -> None:
+def columns(problem: PackedProblem, beam: np.void, out: Floats, scratch: Floats) -> None:
     """Fills (4, M) with the power's derivatives by the beam's values. The last is the power itself."""
     satellite_km, values = vector(problem.satellites_km[beam["satellite"]]), beam["values"]
     sightlines = problem.sightlines[beam["satellite"]]
@@ -138,7 +139,7 @@ def columns(problem: Problem, beam: np.void, out: Floats, scratch: Floats) -> No
 
 
 @kernel
-def jacobian(problem: Problem, beams: Beams) -> Floats:
+def jacobian(problem: PackedProblem, beams: Beams) -> Floats:
     """(K, 4, M): each beam's `columns`."""
     stations = len(problem.reading)
     out, scratch = np.empty((len(beams), 4, stations)), np.empty((2, stations))
@@ -147,6 +148,6 @@ def jacobian(problem: Problem, beams: Beams) -> Floats:
     return out
 
 
-def power_of(problem: Problem, beams: Beams) -> Floats:
+def power_of(problem: PackedProblem, beams: Beams) -> Floats:
     """(M,): the beams' summed power."""
     return np.asarray(jacobian(problem, beams)[:, PEAK].sum(axis=0))

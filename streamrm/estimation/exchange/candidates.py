@@ -12,8 +12,8 @@ from streamrm.estimation.exchange.problem import (
     PEAK,
     WIDTH,
     Beams,
-    Fit,
-    Problem,
+    BeamSet,
+    PackedProblem,
     floor_of,
 )
 from streamrm.estimation.exchange.solver import Others, solve
@@ -38,9 +38,11 @@ def _orthogonalise(rows: Floats) -> None:
             row[m] /= math.sqrt(squares)
 
 
-def yielding(problem: Problem, fit: Fit, beams: Beams) -> Others:
-    """Some of the fit's beams, free to give way to first order. They have adapted to what is there, so held
-    still they would favour whatever is most like it."""
+def yielding(problem: PackedProblem, fit: BeamSet, beams: Beams) -> Others:
+    """Some of the fit's beams, linearised so that a trial can adjust them to first order.
+
+    They have adapted to the present fit, so held still they would favour whatever is most like it.
+    """
     give = jacobian(problem, beams)
     power = give[:, PEAK].sum(axis=0)
     if problem.in_db:
@@ -61,7 +63,7 @@ def _outlook(satellite_km: Floats, centre_km: Vector) -> tuple[float, float]:
 
 
 @leaf
-def _surcharge_outside(problem: Problem, values: Floats) -> float:
+def _surcharge_outside(problem: PackedProblem, values: Floats) -> float:
     centre, stations = ground_km(problem.plane_km, values[EAST], values[NORTH])[0], problem.stations_km
     nearest_km2 = math.inf
     for m in range(stations.shape[1]):
@@ -73,11 +75,11 @@ def _surcharge_outside(problem: Problem, values: Floats) -> float:
 
 @kernel
 def try_satellites(
-    problem: Problem,
-    start: Fit,
+    problem: PackedProblem,
+    start: BeamSet,
     others: Others,
     satellites: Ints,
-    effort: tuning.Effort,
+    limits: tuning.SolverLimits,
     expected_cost: float,
     options: Beams,
     costs: Floats,
@@ -93,12 +95,12 @@ def try_satellites(
         elevation_deg, log_radius = _outlook(problem.satellites_km[satellite], centre_km)
         if elevation_deg < -tuning.MOST_BELOW_HORIZON_DEG:
             continue
-        alone = Fit(start.beams.copy(), start.floor_shift, math.inf)
+        alone = BeamSet(start.beams.copy(), start.floor_shift, math.inf)
         alone.beams[0]["satellite"] = satellite
         if owner != NO_SATELLITE:  # keep the footprint's area
             width = values[WIDTH] + _outlook(problem.satellites_km[owner], centre_km)[1] - log_radius
             alone.beams[0]["values"][WIDTH] = min(max(width, bounds[0, WIDTH]), bounds[1, WIDTH])
-        found, fall = solve(problem, alone, others, effort, least * tuning.STILL_IN_THE_RUNNING)
+        found, fall = solve(problem, alone, others, limits, least * tuning.STILL_IN_THE_RUNNING)
         option = found.beams[0]
         option["surcharge"] = tuning.NATS_PER_DEG_BELOW_HORIZON * max(-elevation_deg, 0.0)
         option["surcharge"] += _surcharge_outside(problem, option["values"])

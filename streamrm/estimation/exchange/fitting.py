@@ -11,8 +11,8 @@ from streamrm.estimation.exchange import tuning
 from streamrm.estimation.exchange.problem import (
     BEAM,
     NEPERS_PER_DB,
-    Fit,
-    Problem,
+    BeamSet,
+    PackedProblem,
     floor_of,
     from_records,
     pose,
@@ -24,10 +24,12 @@ from streamrm.estimation.model.patterns import PATTERNS
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
 from streamrm.sky.geometry import to_ecef_m
 
-_SIGMAS_PER_MEDIAN_DEVIATION = 1.4826
+_SIGMAS_PER_MEDIAN_DEVIATION = 1.4826  # of a normal distribution
 
 
-def _result(snapshot: SnapshotProblem, problem: Problem, fit: Fit) -> tuple[list[SnapshotBeam], float]:
+def _result(
+    snapshot: SnapshotProblem, problem: PackedProblem, fit: BeamSet
+) -> tuple[list[SnapshotBeam], float]:
     floor = floor_of(problem, fit) if snapshot.floor is None else snapshot.floor
     return from_records(problem, snapshot.pattern, fit.beams), floor
 
@@ -35,7 +37,7 @@ def _result(snapshot: SnapshotProblem, problem: Problem, fit: Fit) -> tuple[list
 def fit_exchange(snapshot: SnapshotProblem) -> tuple[list[SnapshotBeam], float]:
     """The beams, in the order of their satellites, and the floor."""
     problem = pose(snapshot)
-    search, fit = Search.of(snapshot, problem), Fit(np.empty(0, BEAM))
+    search, fit = Search.of(snapshot, problem), BeamSet(np.empty(0, BEAM))
     if problem.in_db:  # a heavy-tailed loss needs the noise's scale to tell what is an outlier
         first = replace(search, expected_cost=search.expected_cost * tuning.FIRST_EXPECTED_SHARE)
         fit = first.run(fit, regrowths=0)
@@ -48,7 +50,7 @@ def fit_exchange(snapshot: SnapshotProblem) -> tuple[list[SnapshotBeam], float]:
 def refine(snapshot: SnapshotProblem, beams: Sequence[SnapshotBeam]) -> tuple[list[SnapshotBeam], float]:
     """The nearest best fit to the given beams, with their satellites kept."""
     problem = pose(snapshot)
-    start = Fit(to_records(problem, snapshot.pattern, beams))
+    start = BeamSet(to_records(problem, snapshot.pattern, beams))
     return _result(snapshot, problem, solve(problem, start, no_others(problem), tuning.REFINING, math.inf)[0])
 
 

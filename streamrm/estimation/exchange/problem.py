@@ -26,9 +26,13 @@ EAST, NORTH, WIDTH, PEAK = 0, 1, 2, 3
 # The surcharge is the evidence, in nats, that an unlikely beam needs beyond any other's.
 BEAM = np.dtype([("satellite", "<i8"), ("surcharge", "<f8"), ("values", "<f8", (4,))], align=True)
 Beams = NDArray[np.void]
+_ABOVE_GROUND_M = 7e6  # any radius beyond the Earth's, from which to drop onto it
+_LEAST_PROJECTION_KM_M = 1e6  # a divisor: 160 m towards the region from the Earth's centre
 
 
-class Problem(NamedTuple):
+class PackedProblem(NamedTuple):
+    """A snapshot as plain arrays and scalars, which the kernels can take."""
+
     table: Floats  # the pattern's profile
     stations_km: Floats  # (3, M)
     satellites_km: Floats  # (N, 3)
@@ -45,7 +49,9 @@ class Problem(NamedTuple):
     floor_precision: float  # of the shift from it
 
 
-class Fit(NamedTuple):
+class BeamSet(NamedTuple):
+    """A set of beams and a floor. The cost is infinite until it has been solved."""
+
     beams: Beams
     floor_shift: float = 0.0  # of the floor's logarithm if `in_db`, or else of the floor
     cost: float = math.inf  # minus the log likelihood, up to a constant
@@ -82,7 +88,9 @@ def _ground_under_m(point_m: Floats) -> Floats:
 def onto_plane_km(plane_km: Floats, points_ecef_m: Floats) -> Floats:
     """East and north of points, as seen from the Earth's centre."""
     origin_km = plane_km[0]
-    towards_origin = np.maximum(points_ecef_m @ origin_km, 1e6)  # the far side of the Earth stays finite
+    towards_origin = np.maximum(
+        points_ecef_m @ origin_km, _LEAST_PROJECTION_KM_M
+    )  # the far side of the Earth stays finite
     return np.asarray(points_ecef_m @ plane_km[1:].T * ((origin_km @ origin_km) / towards_origin)[..., None])
 
 
@@ -107,9 +115,11 @@ def _sightlines(
             out[n, 3, m] = share if dot(towards, station) < 0 else 0.0
 
 
-def pose(snapshot: SnapshotProblem) -> Problem:
+def pose(snapshot: SnapshotProblem) -> PackedProblem:
+    """Packs a snapshot for the kernels, with the bounds on a beam and first guesses at the floor and
+    noise."""
     stations_m, pattern, in_db = snapshot.stations_ecef_m, snapshot.pattern, snapshot.noise == "db"
-    origin_m = _ground_under_m(unit(stations_m.mean(axis=0)) * 7e6)
+    origin_m = _ground_under_m(unit(stations_m.mean(axis=0)) * _ABOVE_GROUND_M)
     north, east, _ = body_frame(origin_m)
     plane_km = np.array([origin_m / 1e3, east, north])
     places_km, margin_km = onto_plane_km(plane_km, stations_m), tuning.CENTRE_MARGIN_KM
@@ -126,7 +136,7 @@ def pose(snapshot: SnapshotProblem) -> Problem:
     floor = float(
         np.quantile(power, tuning.FIRST_FLOOR_QUANTILE) if snapshot.floor is None else snapshot.floor
     )
-    return Problem(
+    return PackedProblem(
         table=_profile_table(pattern),
         stations_km=stations_km,
         satellites_km=satellites_km,
@@ -146,13 +156,15 @@ def pose(snapshot: SnapshotProblem) -> Problem:
     )
 
 
-def floor_of(problem: Problem, fit: Fit) -> float:
+def floor_of(problem: PackedProblem, fit: BeamSet) -> float:
+    """The fitted noise floor, as a share of the highest reading."""
     if problem.in_db:
         return problem.first_floor * math.exp(fit.floor_shift)
     return problem.first_floor + fit.floor_shift
 
 
-def to_records(problem: Problem, pattern: Pattern, beams: Sequence[SnapshotBeam]) -> Beams:
+def to_records(problem: PackedProblem, pattern: Pattern, beams: Sequence[SnapshotBeam]) -> Beams:
+    """Beams as the kernels' `BEAM` records, with no surcharge: the inverse of `from_records`."""
     records = np.zeros(len(beams), BEAM)
     for record, beam in zip(records, beams, strict=True):
         centre_km = onto_plane_km(problem.plane_km, beam.centre_ecef_m)
@@ -161,7 +173,7 @@ def to_records(problem: Problem, pattern: Pattern, beams: Sequence[SnapshotBeam]
     return records
 
 
-def from_records(problem: Problem, pattern: Pattern, records: Beams) -> list[SnapshotBeam]:
+def from_records(problem: PackedProblem, pattern: Pattern, records: Beams) -> list[SnapshotBeam]:
     """The beams, in the order of their satellites."""
     values, plane_km = records["values"], problem.plane_km
     centres_m = _ground_under_m(1e3 * (plane_km[0] + values[:, :2] @ plane_km[1:]))

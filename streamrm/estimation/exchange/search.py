@@ -19,8 +19,8 @@ from streamrm.estimation.exchange.problem import (
     NO_SATELLITE,
     WIDTH,
     Beams,
-    Fit,
-    Problem,
+    BeamSet,
+    PackedProblem,
     blurred_table,
     floor_of,
     onto_plane_km,
@@ -28,10 +28,11 @@ from streamrm.estimation.exchange.problem import (
 from streamrm.estimation.exchange.solver import Others, no_others, solve
 from streamrm.estimation.snapshot_problem import SnapshotProblem
 
-_NORMAL_MEDIAN_SQUARE = 0.455
+_NORMAL_MEDIAN_SQUARE = 0.455  # the median of chi-square with one degree of freedom
+_MOST_EXPONENT = 600.0  # keeps `math.exp` from overflowing
 
 
-def residuals(problem: Problem, fit: Fit) -> tuple[Floats, Floats]:
+def residuals(problem: PackedProblem, fit: BeamSet) -> tuple[Floats, Floats]:
     """What the fit leaves at each station: in the unit of the reading, and as a power."""
     total = power_of(problem, fit.beams) + floor_of(problem, fit)
     if problem.in_db:
@@ -60,7 +61,7 @@ def _cluster(beams: Beams, k: int, size: int) -> frozenset[int]:
 class Search:
     """Lowers the `score` of a set of beams, one move at a time."""
 
-    problem: Problem
+    problem: PackedProblem
     no_others: Others
     blurred_table: Floats
     places_km: Floats  # (M, 2): the stations on the region's plane
@@ -70,7 +71,8 @@ class Search:
     max_beams: int
 
     @classmethod
-    def of(cls, snapshot: SnapshotProblem, problem: Problem) -> "Search":
+    def of(cls, snapshot: SnapshotProblem, problem: PackedProblem) -> "Search":
+        """The search for a snapshot, with a beam priced by the Bayesian information criterion."""
         stations_m, count = snapshot.stations_ecef_m, len(snapshot.power)
         nearest = KDTree(stations_m).query(stations_m, k=min(tuning.PATCH_NEIGHBOURS + 1, count))[1]
         # The Bayesian information criterion for four values, and the choice among the satellites.
@@ -87,7 +89,7 @@ class Search:
             max_beams=min(snapshot.max_beams, max(room, 1)),
         )
 
-    def run(self, start: Fit, regrowths: int) -> Fit:
+    def run(self, start: BeamSet, regrowths: int) -> BeamSet:
         """The best set of beams found from `start`, which may hold none."""
         fit, attempt = self._descend(start), 0
         tried: set[frozenset[int]] = set()
@@ -99,14 +101,14 @@ class Search:
                 continue
             tried.add(members)
             regrowths -= 1
-            rest = Fit(_without(fit.beams, members), fit.floor_shift)
+            rest = BeamSet(_without(fit.beams, members), fit.floor_shift)
             # Without a bar on its satellite, the same beam would simply grow back.
             trial = self._descend(rest, settled=len(rest.beams), barred=int(fit.beams["satellite"][k]))
             if self.score(trial) < self.score(fit) - tuning.LEAST_REGROWTH_GAIN_NATS:
                 fit, tried = self._descend(trial), set()
         return fit
 
-    def score(self, fit: Fit) -> float:
+    def score(self, fit: BeamSet) -> float:
         """The cost, with the noise level profiled out where it exceeds the expected one, plus the prices."""
         ratio = fit.cost / self.expected_cost
         level = ratio if ratio < 1 else 1 + math.log(ratio)
@@ -118,21 +120,21 @@ class Search:
     def _cost_for(self, score: float, price: float) -> float:
         """The cost at which beams of this price would have this score."""
         level = (score - price) * 2 / len(self.problem.reading)
-        return self.expected_cost * (level if level < 1 else math.exp(min(level - 1, 600.0)))  # no overflow
+        return self.expected_cost * (level if level < 1 else math.exp(min(level - 1, _MOST_EXPONENT)))
 
-    def _descend(self, fit: Fit, settled: int = 0, barred: int | None = None) -> Fit:
+    def _descend(self, fit: BeamSet, settled: int = 0, barred: int | None = None) -> BeamSet:
         """Makes rounds until one changes nothing. The first may not grow a beam of the `barred` satellite."""
         for _ in range(2 * self.max_beams + 2):
             search = self._lenient(fit)
             # A first refit would spread the other beams over the gap that a removal has left.
-            effort = tuning.REFITTING if barred is None else tuning.COSTING
-            before = solve(search.problem, fit, self.no_others, effort, math.inf)[0]
+            limits = tuning.REFITTING if barred is None else tuning.COSTING
+            before = solve(search.problem, fit, self.no_others, limits, math.inf)[0]
             fit, barred = search._round(before, settled, barred), None
             if fit is before:
                 break
         return solve(self.problem, fit, self.no_others, tuning.REFITTING, math.inf)[0]
 
-    def _lenient(self, fit: Fit) -> "Search":
+    def _lenient(self, fit: BeamSet) -> "Search":
         """While much is unexplained, a heavy-tailed loss would take every beam for outliers."""
         problem = self.problem
         if not problem.tail_dof:
@@ -144,7 +146,7 @@ class Search:
             self, problem=problem._replace(tail_dof=problem.tail_dof * tuning.LENIENCE_STEP**steps)
         )
 
-    def _round(self, start: Fit, settled: int, barred: int | None) -> Fit:
+    def _round(self, start: BeamSet, settled: int, barred: int | None) -> BeamSet:
         """Adds a beam and lets its neighbours change satellite. If none can be added, lets all but the first
         `settled` change satellite, and drops what is not needed."""
         count = len(start.beams)
@@ -156,7 +158,7 @@ class Search:
                 fit = self._swapped(fit, k)
         return fit if grew else self._pruned(fit)
 
-    def _seeds(self, fit: Fit) -> list[Beams]:
+    def _seeds(self, fit: BeamSet) -> list[Beams]:
         """Lone beams without a satellite, on the highest separate patches of unexplained power."""
         problem, (least, most) = self.problem, self.problem.bounds
         residual, power = residuals(problem, fit)
@@ -173,15 +175,15 @@ class Search:
             seeds.append(np.array([(NO_SATELLITE, 0.0, values.clip(least, most))], BEAM))
         return seeds
 
-    def _grown(self, fit: Fit, barred: int | None) -> Fit:
+    def _grown(self, fit: BeamSet, barred: int | None) -> BeamSet:
         """Tries one more beam. A few satellites probe each seed, and then all try the best probe."""
         problem, count = self.problem, len(self.problem.satellites_km)
         others = yielding(problem, fit, fit.beams)
         options, costs = np.zeros(count, BEAM), np.full(count, math.inf)
 
-        def offer(problem: Problem, beam: Beams, satellites: Ints, effort: tuning.Effort) -> None:
-            start = Fit(beam, fit.floor_shift)
-            try_satellites(problem, start, others, satellites, effort, self.expected_cost, options, costs)
+        def offer(problem: PackedProblem, beam: Beams, satellites: Ints, limits: tuning.SolverLimits) -> None:
+            start = BeamSet(beam, fit.floor_shift)
+            try_satellites(problem, start, others, satellites, limits, self.expected_cost, options, costs)
             if barred is not None:
                 costs[barred] = math.inf
 
@@ -197,10 +199,10 @@ class Search:
             offer(problem, options[[best]], np.arange(count), tuning.SWAPPING)
         return self._with_best(fit, fit.beams, options, costs)
 
-    def _swapped(self, fit: Fit, k: int) -> Fit:
+    def _swapped(self, fit: BeamSet, k: int) -> BeamSet:
         """Tries every other satellite behind beam k."""
         problem, count, rest = self.problem, len(self.problem.satellites_km), _without(fit.beams, {k})
-        start, others = Fit(fit.beams[k : k + 1], fit.floor_shift, fit.cost), yielding(problem, fit, rest)
+        start, others = BeamSet(fit.beams[k : k + 1], fit.floor_shift, fit.cost), yielding(problem, fit, rest)
         options, costs, satellites = np.zeros(count, BEAM), np.full(count, math.inf), np.arange(count)
         try_satellites(
             problem, start, others, satellites, tuning.SWAPPING, self.expected_cost, options, costs
@@ -208,7 +210,7 @@ class Search:
         costs[fit.beams["satellite"][k]] = math.inf
         return self._with_best(fit, rest, options, costs)
 
-    def _with_best(self, fit: Fit, rest: Beams, options: Beams, costs: Floats) -> Fit:
+    def _with_best(self, fit: BeamSet, rest: Beams, options: Beams, costs: Floats) -> BeamSet:
         """`rest` and the best of the cheapest few options, if that beats `fit`."""
         best, target = fit, self.score(fit) - tuning.LEAST_GAIN_NATS
         price = self._price(rest) + self.beam_price
@@ -219,13 +221,13 @@ class Search:
                 best, target = trial, self.score(trial)
         return best
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: BeamSet) -> BeamSet:
         for k in reversed(range(len(fit.beams))):
             fit = self._beating(self.score(fit), _without(fit.beams, {k}), fit.floor_shift) or fit
         return fit
 
-    def _beating(self, score: float, beams: Beams, floor_shift: float) -> Fit | None:
+    def _beating(self, score: float, beams: Beams, floor_shift: float) -> BeamSet | None:
         """The beams refitted together, if they then beat the score."""
         to_beat = self._cost_for(score, self._price(beams))
-        fit = solve(self.problem, Fit(beams, floor_shift), self.no_others, tuning.REFITTING, to_beat)[0]
+        fit = solve(self.problem, BeamSet(beams, floor_shift), self.no_others, tuning.REFITTING, to_beat)[0]
         return fit if fit.cost < to_beat else None

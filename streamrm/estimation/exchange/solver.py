@@ -12,11 +12,12 @@ import numpy as np
 from streamrm.arrays import Floats
 from streamrm.estimation.exchange import tuning
 from streamrm.estimation.exchange.beam_power import columns
-from streamrm.estimation.exchange.problem import PEAK, Beams, Fit, Problem
+from streamrm.estimation.exchange.problem import PEAK, Beams, BeamSet, PackedProblem
 from streamrm.estimation.kernels.jit import kernel, leaf
 from streamrm.estimation.kernels.scalars import log
 
 _SHIFT, _RESIDUAL = 0, 1  # rows of the last block; its other two stay zero
+_RIDGE = 1e-9  # on the Hessian's diagonal, for an unknown that no reading depends on
 
 
 class Others(NamedTuple):
@@ -26,7 +27,8 @@ class Others(NamedTuple):
     give: Floats  # (K, 4, M): a basis of the changes, in standard deviations, that refitting them could make
 
 
-def no_others(problem: Problem) -> Others:
+def no_others(problem: PackedProblem) -> Others:
+    """An empty `Others`, for a fit in which every beam is free."""
     stations = len(problem.reading)
     return Others(np.zeros(stations), np.empty((0, 4, stations)))
 
@@ -48,7 +50,7 @@ def _products(a: Floats, b: Floats, out: Floats) -> None:
 
 
 @leaf
-def _weigh(problem: Problem, floor_shift: float, power: Floats, out: Floats) -> float:
+def _weigh(problem: PackedProblem, floor_shift: float, power: Floats, out: Floats) -> float:
     """Fills the last block and returns the loss. `power` becomes the factor for the beams' columns."""
     reading, per_noise, dof = problem.reading, 1 / problem.noise, problem.tail_dof
     if problem.in_db:
@@ -108,7 +110,7 @@ def _normal_equations(blocks: Floats, factor: Floats, matrix: Floats) -> None:
 
 @leaf
 def _linearise(
-    problem: Problem, fit: Fit, others: Others, work: tuple[Floats, Floats, Floats], matrix: Floats
+    problem: PackedProblem, fit: BeamSet, others: Others, work: tuple[Floats, Floats, Floats], matrix: Floats
 ) -> float:
     """Returns the cost, and fills `matrix` with the normal equations."""
     count, (blocks, scratch, overlap) = len(fit.beams), work
@@ -153,7 +155,7 @@ def _damped_step(
             if j < i:
                 lower[i, j] = total * lower[j, j]
             else:  # the diagonal holds reciprocals, and a zero there takes the unknown out
-                total += damping * matrix[i, i] + 1e-9
+                total += damping * matrix[i, i] + _RIDGE
                 lower[i, i] = 0.0 if pinned or total <= 0 else 1 / math.sqrt(total)
         total = downhill[i]
         for k in range(i):
@@ -182,19 +184,19 @@ def _move(bounds: Floats, beams: Beams, step: Floats) -> None:
 
 @kernel
 def solve(
-    problem: Problem, start: Fit, others: Others, effort: tuning.Effort, to_beat: float
-) -> tuple[Fit, float]:
+    problem: PackedProblem, start: BeamSet, others: Others, limits: tuning.SolverLimits, to_beat: float
+) -> tuple[BeamSet, float]:
     """The fit, and the fall in cost still predicted. It gives up once the cost `to_beat` is out of reach."""
     count, stations = len(start.beams), len(problem.reading)
     size = 4 * count + 4
     work = (np.zeros((count + 1, 4, stations)), np.empty((2, stations)), np.empty((4, size)))
     matrix, spare, step = np.empty((size, size)), np.empty((size, size)), np.empty(4 * count + 1)
-    best = trial = Fit(start.beams, start.floor_shift, math.inf)
+    best = trial = BeamSet(start.beams, start.floor_shift, math.inf)
     damping, fall = tuning.FIRST_DAMPING, 0.0
-    for iteration in range(effort.iterations + 1):
+    for iteration in range(limits.iterations + 1):
         cost = _linearise(problem, trial, others, work, spare)
         if cost < best.cost:
-            best = Fit(trial.beams, trial.floor_shift, cost)
+            best = BeamSet(trial.beams, trial.floor_shift, cost)
             matrix, spare, damping = spare, matrix, damping / tuning.DAMPING_FALL
         elif iteration:
             damping = max(damping * tuning.DAMPING_RISE, tuning.LEAST_DAMPING_AFTER_RISE)
@@ -202,10 +204,10 @@ def solve(
             break
         fall = _damped_step(problem.bounds, best.beams, matrix, damping, spare, step)
         settled = fall < tuning.SETTLED_SHARE * abs(best.cost) / stations
-        hope = effort.hope * (1.0 if iteration else tuning.FIRST_HOPE_FACTOR)
-        if settled or best.cost - hope * fall > to_beat or iteration == effort.iterations:
+        hope = limits.hope * (1.0 if iteration else tuning.FIRST_HOPE_FACTOR)
+        if settled or best.cost - hope * fall > to_beat or iteration == limits.iterations:
             break
         floor_step = min(max(step[-1], -tuning.LONGEST_FLOOR_STEP), tuning.LONGEST_FLOOR_STEP)
-        trial = Fit(best.beams.copy(), best.floor_shift + floor_step, math.inf)
+        trial = BeamSet(best.beams.copy(), best.floor_shift + floor_step, math.inf)
         _move(problem.bounds, trial.beams, step)
     return best, fall

@@ -73,13 +73,15 @@ FIRST_HOPE_FACTOR = 1.5  # the prediction at the start is the least sure
 LEAST_ELEVATION_SINE = 0.05  # a footprint stretches without limit at the horizon
 
 
-class Effort(NamedTuple):
+class SolverLimits(NamedTuple):
+    """When one fit stops: after so many iterations, or once it cannot win."""
+
     iterations: int
     hope: float  # a fit goes on while this many times its predicted fall would reach the cost to beat
 
 
-PROBING = Effort(7, 5.0)  # from a seed, which is far off: enough to rank the satellites
-SWAPPING = Effort(6, 3.0)  # from a fitted footprint, where predictions are good
-REFITTING = Effort(25, 8.0)  # decides a move, so it gives up late
-REFINING = Effort(100, math.inf)  # to the end
-COSTING = Effort(0, 0.0)  # moves nothing
+PROBING = SolverLimits(7, 5.0)  # from a seed, which is far off: enough to rank the satellites
+SWAPPING = SolverLimits(6, 3.0)  # from a fitted footprint, where predictions are good
+REFITTING = SolverLimits(25, 8.0)  # decides a move, so it gives up late
+REFINING = SolverLimits(100, math.inf)  # to the end
+COSTING = SolverLimits(0, 0.0)  # moves nothing

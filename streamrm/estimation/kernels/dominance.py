@@ -11,6 +11,8 @@ from streamrm.estimation.kernels.scalars import log
 _IDLE = 2e-3  # a hearing that pulls less than this is left out of the equations
 # The rows of the contest: the strength of the wanted group and of the others, and the hearing's pull.
 _OWN, _OTHERS, _PULL = range(3)
+_LEAST_CURVATURE = 0.3  # as a share of the pull: it bounds the step of a hearing that is badly mispredicted
+_LEAST_STRENGTH = 1e-30  # keeps a share defined where no rival has power
 
 
 @filler
@@ -42,7 +44,7 @@ def dominance(
     `loss`, and returns the sum of that."""
     (cells, wanted, weights), total = hearings, 0.0
     for e in range(len(weights)):
-        contest[_OWN, e] = contest[_OTHERS, e] = 1e-30
+        contest[_OWN, e] = contest[_OTHERS, e] = _LEAST_STRENGTH
     for k in range(len(groups)):
         for e in range(len(weights)):
             own = strengths[k, e] if groups[k] == wanted[e] else 0.0
@@ -87,7 +89,7 @@ def add_dominance(
             )
             if pull > _IDLE:
                 # The logistic's own curvature vanishes on the wrong side, where a step would have no bound.
-                root = math.sqrt(pull * max(own / (own + others), 0.3))
+                root = math.sqrt(pull * max(own / (own + others), _LEAST_CURVATURE))
                 rows[size - 1, used] = pull / root
                 for k in range(len(groups)):
                     lever = root * exponent * powers[1, k, e] / (own if groups[k] == wanted[e] else -others)

@@ -13,6 +13,8 @@ from streamrm.estimation.kernels.linear import BLOCK, block
 # the taper, the side lobes and the range exponent.
 PEAK, EAST, NORTH, SCALE, STRETCH, SHEAR, KEYSTONE_1, KEYSTONE_2, TURN, TAPER, SIDE_LOBES, RANGE = range(12)
 COLUMNS = 12
+# of the greatest perspective factor: beyond it the factor is clamped, and has no slope
+_UNCLAMPED_SHARE = 0.999
 
 
 @leaf
@@ -92,11 +94,11 @@ def _chain(
     peak, scale, stretch, shear = math.exp(own[PEAK]), math.exp(own[SCALE]), own[STRETCH], own[SHEAR]
     diagonal, cos, sin = math.sqrt(1 + stretch**2 + shear**2), math.cos(own[TURN]), math.sin(own[TURN])
     keystone_1, keystone_2, lobes, exponent = own[KEYSTONE_1], own[KEYSTONE_2], own[SIDE_LOBES], own[RANGE]
-    most_factor, per_taper = 0.999 / limits[0], limits[2]
+    most_factor, per_taper = _UNCLAMPED_SHARE / limits[0], limits[2]
     for m in part:
         amplitude = peak * lit[m] * seen[3, m] * _exp(-exponent * seen[2, m])
         squared = work[5, m] ** 2
-        fall = 1 / (squared + 4)
+        fall = 1 / (squared + 4)  # the skirt of `model.patterns.tapered_gain`: 27 r⁴ / (r² + 4)³
         skirt = amplitude * 27 * squared**2 * fall**3
         work[10, m] = amplitude
         work[11, m] = lobes * 54 * squared * (8 - squared) * fall**4

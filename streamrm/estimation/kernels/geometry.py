@@ -23,6 +23,7 @@ _EQUATOR_CURVATURE, _POLAR_CURVATURE = (1e3 / EQUATOR_RADIUS_M) ** 2, (1e3 / POL
 # An aim is its origin's position and velocity, its centre, the centre's velocity east and north, and a veer.
 CENTRE, VELOCITY, VEER = 6, 9, 11
 Matrix = tuple[float, float, float, float]  # 2 x 2, by rows
+_LEAST_OFF_NADIR_SINE = 1e-3  # azimuth is singular at nadir
 
 
 @leaf
@@ -85,7 +86,7 @@ def outlook(layout: int, origin: Vector, axes: Floats) -> tuple[Matrix, float, f
     elif layout == _COSINES:
         first, second = (1 - x * x, -x * y, -x * z), (-x * y, 1 - y * y, -y * z)
     else:
-        sine = max(math.sqrt(x * x + y * y), 1e-3)
+        sine = max(math.sqrt(x * x + y * y), _LEAST_OFF_NADIR_SINE)
         first, second = (-y / sine**2, x / sine**2, 0.0), (x * z / sine, y * z / sine, -sine)
     jacobian = (dot(first, east), dot(first, north), dot(second, east), dot(second, north))
     return jacobian, dot((x, y, z), east), dot((x, y, z), north)

@@ -8,6 +8,7 @@ from streamrm.arrays import Floats
 from streamrm.estimation.kernels.jit import leaf
 
 BLOCK = 384  # stations that are taken together: their lines stay in the processor's cache
+_LEAST_PIVOT = 1e-12  # lets a factorisation finish where rounding has spoilt the matrix
 
 
 @leaf
@@ -28,7 +29,7 @@ def cholesky(matrix: Floats, size: int) -> bool:
             for k in range(j):
                 total -= matrix[i, k] * matrix[j, k]
             if i == j:
-                definite, total = definite and total > 0, max(total, 1e-12)
+                definite, total = definite and total > 0, max(total, _LEAST_PIVOT)
                 pivot = 1 / math.sqrt(total)
             matrix[i, j] = total * pivot
     return definite
@@ -92,6 +93,7 @@ def gram(rows: Floats, count: int, part: range, out: Floats) -> None:
 
 @leaf
 def add_product(target: Floats, factor: float, first: Floats, second: Floats, part: range) -> None:
+    """Adds factor × first × second to `target`, element by element over `part`."""
     for m in part:
         target[m] += factor * first[m] * second[m]
 
@@ -107,7 +109,7 @@ def cholesky_each(matrices: Floats, size: int, part: range) -> None:
                     matrices[i, j, m] -= matrices[i, k, m] * matrices[j, k, m]
             if i == j:
                 for m in part:
-                    matrices[i, i, m] = 1 / math.sqrt(max(matrices[i, i, m], 1e-12))
+                    matrices[i, i, m] = 1 / math.sqrt(max(matrices[i, i, m], _LEAST_PIVOT))
             else:
                 for m in part:
                     matrices[i, j, m] *= matrices[j, j, m]

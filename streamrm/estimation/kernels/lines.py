@@ -14,11 +14,14 @@ TIME, VALUE, SLOPE, VALUE_VARIANCE, COVARIANCE, SLOPE_VARIANCE, LINES, MISSES = 
 NO_LINE = -1
 _MOST_CONDITIONS = 64  # of a trace's runs, from which the rest are predicted
 _CARRIER_SWINGS = 10  # the spread of a carrier: so wide that it says nothing
+_BRIDGING_LINES = 2  # a run with no more lines knows its slope too poorly to bridge a missed report
+_NEWS_RATIO = 4  # of a run's noise to its predicted variance, beyond which the run adds nothing
 
 
 @leaf
 def _predicted(run: Floats, time_s: float, bend: float) -> tuple[float, float, float, float]:
-    """The value, its variance, its covariance with the slope, and the slope's variance."""
+    """The Kalman prediction for a slope that walks at random: the value, its variance, its covariance with
+    the slope, and the slope's variance."""
     after_s = time_s - run[TIME]
     wander = bend**2 * after_s
     covariance = run[COVARIANCE] + after_s * run[SLOPE_VARIANCE]
@@ -55,7 +58,7 @@ def link(
         best, least, r = NO_LINE, np.inf, newest[stations[i]]
         while r != NO_LINE:
             value, variance, _, _ = _predicted(filters[r], times_s[i], bend)
-            bridged = filters[r, LINES] > 2 and variance < widest**2 + noise**2
+            bridged = filters[r, LINES] > _BRIDGING_LINES and variance < widest**2 + noise**2
             squared = (values[i] - value) ** 2 / (variance + noise**2)
             cost = squared + math.log(variance + noise**2)
             if (bridged or not filters[r, MISSES]) and squared < gate**2 and cost < least:
@@ -142,7 +145,7 @@ def _log_density(belief: Floats, noise: Floats) -> float:
 @leaf
 def _is_news(belief: Floats, noise: Floats) -> bool:
     """Whether a run would tell its trace more than that predicts."""
-    return bool(belief[2] > noise[0] / 4 or belief[4] > noise[1] / 4)
+    return bool(belief[2] > noise[0] / _NEWS_RATIO or belief[4] > noise[1] / _NEWS_RATIO)
 
 
 @kernel

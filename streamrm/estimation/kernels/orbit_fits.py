@@ -16,7 +16,7 @@ from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, p
 
 EARTH_GM_KM3_S2 = 3.986004418e5
 _EARTH_SPIN_RAD_S = (0.0, 0.0, 7.292115e-5)
-_PPM_PER_KM_S = 1e6 / 299_792.458
+_PPM_PER_KM_S = 1e6 / 299_792.458  # first-order Doppler shift: the range rate over the speed of light
 UNKNOWNS = 6
 # The kinds of candidate. After the carrier and its drift, a plane's unknowns are its gradient and the rate of
 # that; a listed orbit's is its shift in time; and a free one's are north, east, up and heading.
@@ -26,7 +26,7 @@ _CONVERGED, _STRAYED = 0.05, 5.0  # nats, and standard deviations
 Path = tuple[Vector, Vector, Vector, Vector, Vector]
 
 
-class Points(NamedTuple):
+class TracePoints(NamedTuple):
     """A trace's N normal points, station by station."""
 
     starts: Ints  # (S + 1,): of each station's points
@@ -77,7 +77,9 @@ def _moved(kind: int, state: Floats, spread: Floats, unknowns: Floats) -> tuple[
 
 
 @leaf
-def _doppler(points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats, out: Floats) -> None:
+def _doppler(
+    points: TracePoints, kind: int, state: Floats, spread: Floats, unknowns: Floats, out: Floats
+) -> None:
     time_s, place_km = points.time_s, points.place_km
     if kind == PLANE:
         north, east, _ = body_axes(vector(state[:3]))
@@ -96,7 +98,7 @@ def _doppler(points: Points, kind: int, state: Floats, spread: Floats, unknowns:
 
 @leaf
 def _design(
-    points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats, design: Floats
+    points: TracePoints, kind: int, state: Floats, spread: Floats, unknowns: Floats, design: Floats
 ) -> int:
     """Fills (UNKNOWNS + 1, N) with an orbit's derivatives by its unknowns, which are in standard deviations,
     and then its residuals. Returns how many unknowns it has: they are the first, and the rest are left."""
@@ -117,7 +119,7 @@ def _design(
 
 
 @leaf
-def _blocks(points: Points, design: Floats, size: int, blocks: Floats, sums: Floats) -> None:
+def _blocks(points: TracePoints, design: Floats, size: int, blocks: Floats, sums: Floats) -> None:
     """Fills (S, C, C) with the lower triangle of each station's normal equations, after its oscillator is
     eliminated; and (S, 2, C) with the columns' weighted sums and first moments in time."""
     for s in range(len(blocks)):
@@ -142,7 +144,7 @@ def _blocks(points: Points, design: Floats, size: int, blocks: Floats, sums: Flo
 
 
 @leaf
-def _newton(points: Points, blocks: Floats, unknowns: Floats, root: Floats, step: Floats) -> Vector:
+def _newton(points: TracePoints, blocks: Floats, unknowns: Floats, root: Floats, step: Floats) -> Vector:
     """Fills the Hessian's Cholesky factor and the step. Returns the cost with Occam's factor, the fall that
     the step promises, and the stations' mean chi-square for each point."""
     cost, squares, trusted = 0.0, 0.0, 0.0
@@ -170,6 +172,8 @@ def _newton(points: Points, blocks: Floats, unknowns: Floats, root: Floats, step
 
 
 class OrbitFits(NamedTuple):
+    """The result of fitting n candidate orbits to one trace."""
+
     cost: Floats  # (n,): minus the log of each orbit's marginal likelihood
     misfit: Floats  # (n,): the chi-square for each point
     unknowns: Floats  # (n, UNKNOWNS)
@@ -179,9 +183,12 @@ class OrbitFits(NamedTuple):
 
 @kernel
 def fit_orbits(
-    points: Points, kinds: Ints, states: Floats, spreads: Floats, steps: int, stride: float
+    points: TracePoints, kinds: Ints, states: Floats, spreads: Floats, steps: int, stride: float
 ) -> OrbitFits:
-    """`spreads` (n, UNKNOWNS) are the priors' standard deviations, and `stride` the longest step in those."""
+    """Fits each candidate to the trace by Gauss-Newton, in at most `steps` steps.
+
+    `spreads` (n, UNKNOWNS) are the priors' standard deviations, and `stride` the longest step in those.
+    """
     count, stations, size = len(states), len(points.doubt), UNKNOWNS + 1
     out = OrbitFits(
         np.empty(count),
@@ -218,7 +225,7 @@ def fit_orbits(
 
 @kernel
 def station_blocks(
-    points: Points, kind: int, state: Floats, spread: Floats, unknowns: Floats
+    points: TracePoints, kind: int, state: Floats, spread: Floats, unknowns: Floats
 ) -> tuple[Floats, Floats]:
     """What `_blocks` fills, for one candidate."""
     stations, size = len(points.doubt), UNKNOWNS + 1

@@ -25,6 +25,7 @@ _CONVERGED = 0.3  # nats
 _HOPE = 1.1  # an origin may gain this many times what its next step promises
 # A view holds, for each instant, a matrix of unit area and the log of a scale; then these.
 _INSTANT, _KEYSTONE, _POSITION, _VELOCITY, _VIEW = 5, 10, 12, 15, 18
+_LEAST_AXIS_DISTANCE_KM2 = 1e4  # 100 km from the Earth's axis: longitude turns without limit at a pole
 
 
 class Footprint(NamedTuple):
@@ -63,7 +64,7 @@ def _spin(position: Vector, velocity: Vector, motion: int) -> Vector:
     x, y, z = position
     squared = dot(position, position)
     spin = scaled(cross(position, velocity), 1 / squared)
-    lon_rate = (x * velocity[1] - y * velocity[0]) / max(x * x + y * y, 1e4)
+    lon_rate = (x * velocity[1] - y * velocity[0]) / max(x * x + y * y, _LEAST_AXIS_DISTANCE_KM2)
     return plus(spin, lon_rate * z / squared if motion == NORTH_FIXED else 0.0, position)
 
 
@@ -197,6 +198,8 @@ def _newton(
 
 
 class Verdicts(NamedTuple):
+    """The result of fitting n possible origins to one footprint."""
+
     cost: Floats  # (n,): minus the log of each origin's marginal likelihood
     form: Floats  # (n, FORM): at its best
     root: Floats  # (n, FORM, UNKNOWNS): times its transpose, the covariance of that
@@ -264,9 +267,12 @@ def _weigh_origins(
 def weigh_origins(
     footprint: Footprint, states: Floats, motions: Ints, spreads: Floats, prices: Floats, effort: Floats
 ) -> Verdicts:
-    """`spreads` (n, UNKNOWNS) are the priors' standard deviations, and zero holds an unknown at zero; the
-    scale is always free. `effort` is the most steps, the longest in standard deviations, and by how many
-    nats, with its price, an origin may trail the best and still be fitted to the end."""
+    """Fits each origin to the footprint, and gives its marginal likelihood.
+
+    `spreads` (n, UNKNOWNS) are the priors' standard deviations, and zero holds an unknown at zero; the scale
+    is always free. `effort` is the most steps, the longest in standard deviations, and by how many nats, with
+    its price, an origin may trail the best and still be fitted to the end.
+    """
     count = len(states)
     shapes = (), (FORM,), (FORM, UNKNOWNS), (UNKNOWNS,), (9,)
     out = Verdicts(*(np.zeros((count, *shape)) for shape in shapes))

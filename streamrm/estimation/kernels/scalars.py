@@ -13,7 +13,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 @leaf
 def log(x: float) -> float:
-    """The natural logarithm of a positive number, to 1e-12."""
+    """The natural logarithm of a positive number, to 1e-12, by the series of 2 artanh on its mantissa."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -25,7 +25,7 @@ def log(x: float) -> float:
 
 @leaf
 def exp(x: float) -> float:
-    """To 1e-12 of itself, for arguments within ±700."""
+    """The exponential to 1e-12 of itself, for arguments within ±700: a Taylor series times a power of two."""
     exponent = np.floor(min(max(x, -700.0), 700.0) * 1.4426950408889634 + 0.5)
     y = (x - exponent * 0.6931471805599453) / 4
     y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y / 5040))))))
@@ -35,7 +35,7 @@ def exp(x: float) -> float:
 
 @leaf
 def atan2(y: float, x: float) -> float:
-    """To 1e-8 radians."""
+    """The angle of (x, y) to 1e-8 radians, by the arctangent's series after folding at tan(π/8)."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)
     folded = small > 0.41421356 * large
     t = (small - large if folded else small) / (small + large if folded else large)
@@ -51,31 +51,37 @@ def atan2(y: float, x: float) -> float:
 
 @leaf
 def vector(row: Floats) -> Vector:
+    """The first three entries as a tuple, which needs no allocation."""
     return row[0], row[1], row[2]
 
 
 @leaf
 def dot(a: Vector, b: Vector) -> float:
+    """The scalar product."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @leaf
 def cross(a: Vector, b: Vector) -> Vector:
+    """The vector product a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @leaf
 def scaled(a: Vector, factor: float) -> Vector:
+    """The vector factor × a."""
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
 @leaf
 def plus(a: Vector, factor: float, b: Vector) -> Vector:
+    """The vector a + factor × b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
 @leaf
 def along(axes: tuple[Vector, Vector, Vector], a: Vector) -> Vector:
+    """The components of `a` along three orthonormal axes."""
     return dot(axes[0], a), dot(axes[1], a), dot(axes[2], a)
 
 

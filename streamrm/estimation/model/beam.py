@@ -73,6 +73,8 @@ NAMELESS = np.array(
     + [TUNING.nameless_speed_km_s] * 2
 )
 _LIMITS = np.array([LEAST_PERSPECTIVE, TAPERS[0], 1 / (TAPERS[1] - TAPERS[0]), STEPS_PER_HALF_WIDTH])
+_SIDE_LOBE_LIMITS = (0.0, 0.5)  # of the peak: any higher, and the skirt would rival the main lobe
+_SHORTEST_LIFE_S = 1.0  # keeps a new beam's two instants apart, so that they give a rate
 
 
 def _trait(having: list[tuple[float, float]]) -> Floats:
@@ -127,6 +129,8 @@ class Aim(msgspec.Struct, frozen=True):
 
 
 class Satellite(msgspec.Struct, frozen=True):
+    """A listed satellite, with its Earth-fixed state at `at_s` and the epoch of its elements."""
+
     norad_id: int
     name: str
     epoch_ns: int
@@ -180,12 +184,14 @@ def _nameless_prior(setting: Setting, layout: Layout, shares: dict[str, float]) 
 
 
 class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
+    """A beam as the tracker fits it: the `_PARAMETERS`, counted from its `aim`."""
+
     COLUMN: ClassVar[Ints] = np.array([each[0] for each in _PARAMETERS])
     ORDER: ClassVar[Ints] = np.array([each[1] for each in _PARAMETERS])
     STRIDE: ClassVar[Floats] = np.array([each[2] for each in _PARAMETERS])
     BOUNDS: ClassVar[dict[int, tuple[float, float]]] = {
         TAPER: (TAPERS[0], TAPERS[-1]),
-        SIDE_LOBES: (0.0, 0.5),
+        SIDE_LOBES: _SIDE_LOBE_LIMITS,
     }
     OUTLINE: ClassVar[Ints] = np.arange(KEYSTONE.stop)
     SETTLED: ClassVar[Ints] = np.arange(SCALE + 1)
@@ -198,6 +204,7 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
 
     @property
     def layout(self) -> Layout:
+        """How its pattern measures offsets from the boresight."""
         return PATTERNS[self.pattern].layout
 
     @classmethod
@@ -231,6 +238,7 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         return beam
 
     def loosened(self, setting: Setting) -> Self:
+        """Under the prior of a beam from any origin, so that its name must be weighed again."""
         shares, stationary = setting.expected.shares(self.signs), not any(self.aim.origin[3:])
         key = (self.layout, *shares.values())
         if key not in setting.priors:
@@ -244,9 +252,11 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         return replace(self, values=values, mean=mean, precision=precision, price=0.0, reviewed=False)
 
     def free(self, *, rates: bool = True) -> Ints:
+        """All but the turn about the boresight, if the pattern is round."""
         return all_but(BeamSource, (TURN,) if self.layout is Layout.ROUND else (), rates)
 
     def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+        """The compiled footprint. Its geometry is cached with the readings."""
         layout = self.layout
         key = (layout, self.aim, self.at_s, rows.start, rows.stop)
         if key not in readings.cache:
@@ -264,6 +274,7 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         return seen, aim.outlooks(self.layout, after_s, path_km)
 
     def place_km(self, time_s: float) -> Floats:
+        """Its Earth-fixed centre at that time."""
         after_s, values = time_s - self.at_s, self.values.tolist()
         shift_km = (
             place + after_s * speed for place, speed in zip(values[CENTRE], values[VELOCITY], strict=True)
@@ -273,7 +284,9 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
     def instants_s(self, readings: Readings) -> Floats:
         """The two Gauss points of the part of its life that the readings hold."""
         first_s, last_s = max(self.on_s, readings.edges_s[0, 0]), min(self.off_s, readings.edges_s[-1, 1])
-        return np.asarray((first_s + last_s) / 2 + np.array([-1, 1]) * max(last_s - first_s, 1.0) / 12**0.5)
+        return np.asarray(
+            (first_s + last_s) / 2 + np.array([-1, 1]) * max(last_s - first_s, _SHORTEST_LIFE_S) / 12**0.5
+        )
 
     def at(self, time_s: float) -> Self:
         """Counted from that time, and from its own centre and velocity then."""
@@ -297,9 +310,11 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         return replace(self, at_s=time_s, values=values, mean=mean, aim=aim)
 
     def advanced(self, readings: Readings) -> Self:
+        """Counted from the middle of the part of its life that the readings hold."""
         return self.at(float(self.instants_s(readings).mean()))
 
     def recentred(self) -> Self:
+        """Counted from its fitted centre, if that is over `Tuning.recentre_km` from its aim."""
         seen_aslant = any(self.aim.origin[3:])  # from straight above, the offsets are nearly distances
         far = math.hypot(*self.values[CENTRE]) > TUNING.recentre_km
         return self.at(self.at_s) if seen_aslant and far else self

@@ -10,7 +10,7 @@ _PACE = TUNING.pace
 
 
 class Size(NamedTuple):
-    """Of a fit."""
+    """The dimensions of a fit, from which its work is priced in the unit of `PaceTuning`."""
 
     rows: int
     stations: int
@@ -22,15 +22,18 @@ class Size(NamedTuple):
     hearings: int
 
     def system(self) -> float:
+        """The price of laying the fit out, once."""
         once, source, report = _PACE.system
         return once + source * self.sources + report * self.source_rows * self.stations
 
     def trial(self) -> float:
+        """The price of evaluating the objective at one point."""
         once, report, lit = _PACE.trial
         heard = _PACE.hearing[0] * self.hearings * (self.sources + 1)
         return once + self.stations * (report * self.rows + lit * self.source_rows) + heard
 
     def equations(self) -> float:
+        """The price of forming and solving the normal equations once."""
         once, report, product = _PACE.equations
         squares = self.lines**2 / self.rows + self.unknowns * self.parameters**2
         coupled, (coupling, line) = self.lines * self.unknowns, _PACE.products
@@ -41,6 +44,8 @@ class Size(NamedTuple):
 
 @dataclass
 class Effort:
+    """The work that a step has done and may do, in the unit of `PaceTuning`."""
+
     spent: float = 0.0
     limit: float = math.inf
 
@@ -53,4 +58,5 @@ class Effort:
         return self.spent < _PACE.search_share * self.limit
 
     def review(self, origins: int) -> None:
+        """Charges for weighing a beam's name against so many origins."""
         self.spent += _PACE.review[0] + _PACE.review[1] * origins

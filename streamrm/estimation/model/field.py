@@ -9,7 +9,8 @@ import scipy  # which loads each part on first use: a list of sightings needs no
 from streamrm.arrays import Floats
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, wrap_lon_deg
 
-_STEP_DB = 0.25
+_STEP_DB = 0.25  # part of the published format
+_ZLIB_LEVEL = 4  # a middling one, since this runs in every window
 
 
 class Field(msgspec.Struct, frozen=True):
@@ -20,8 +21,11 @@ class Field(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, excess_db: Floats, error_db: Floats) -> "Field":
+        """Packs two square grids: the excess, and one standard deviation of it."""
         steps = np.rint(np.array([excess_db, error_db]) / _STEP_DB)
-        return cls(len(excess_db), zlib.compress(np.diff(steps, prepend=0).astype("<i2").tobytes(), 4))
+        return cls(
+            len(excess_db), zlib.compress(np.diff(steps, prepend=0).astype("<i2").tobytes(), _ZLIB_LEVEL)
+        )
 
     def nodes_db(self) -> Floats:
         """(2, side, side): the excess, and one standard deviation of it."""

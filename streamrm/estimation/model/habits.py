@@ -44,6 +44,7 @@ class Signs(msgspec.Struct, frozen=True):
         return np.asarray(np.log1p(np.multiply.outer(odds, _SHARES)))
 
     def of_antennas(self) -> Floats:
+        """The log likelihood of each antenna spread, softened so that one beam cannot decide it."""
         if not self.antenna:
             return np.zeros(len(TUNING.antenna_spreads_db))
         lag = max(self.antenna) - np.array(self.antenna)
@@ -62,6 +63,7 @@ class Habits(msgspec.Struct, frozen=True):
         return np.array([self.shares.get(trait, 0 * _SHARES) for trait in TRAITS])
 
     def after(self, signs: Signs) -> "Habits":
+        """With one more beam's signs, and the older ones faded."""
         shares = TUNING.habit_memory * self._of_shares() + signs.of_shares()
         antenna = TUNING.habit_memory * np.array(self.antenna or 0.0) + signs.of_antennas()
         by_trait = dict(zip(TRAITS, map(tuple, shares.tolist()), strict=True))
@@ -69,6 +71,7 @@ class Habits(msgspec.Struct, frozen=True):
         return replace(self, shares=by_trait, antenna=tuple(antenna.tolist()), widths=tuple(widths.tolist()))
 
     def expectations(self, recent: Iterable[Signs]) -> "Expectations":
+        """The posterior from the priors, these habits, and the signs of beams still in the history."""
         belief = _LOG_PRIORS + self._of_shares()
         antenna = np.array(self.antenna or 0.0) - TUNING.antenna_prices
         widths = np.array(self.widths)
@@ -80,6 +83,8 @@ class Habits(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Expectations:
+    """What a feed expects of its next beam: its pattern, traits, width and errors at the stations."""
+
     pattern: str
     belief: Floats  # (traits, shares): log posterior
     antenna_spread: float

@@ -19,10 +19,8 @@ from streamrm.estimation.model.transmitter import GroundSource
 from streamrm.estimation.model.tuning import TUNING
 
 _LINES = TUNING.lines
-FLOOR, UNHEARD = (
-    -1,
-    -2,
-)  # the groups of a source that has no trace: it masks others' lines, or should be masked
+# The groups of a source that has no trace: it masks others' lines, or should be masked.
+FLOOR, UNHEARD = -1, -2
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,15 @@ class Orbits:
 
 @dataclass(frozen=True)
 class Trace:
+    """One carrier's lines, summed up by how well each kind of source and each orbit would give them."""
+
     key: int  # that of its oldest run
     beam_price: float = 0.0  # minus the log likelihood if a beam makes it, over that of the likelier kind
     ground_price: float = 0.0
     orbits: Orbits | None = None  # None if it says nothing of a beam's origin
 
     def price(self, source: Source) -> float:
+        """In nats: how much worse this source's kind explains the trace than the likelier kind."""
         return self.ground_price if isinstance(source, GroundSource) else self.beam_price
 
 
@@ -75,6 +76,7 @@ class Hearings:
 
     @cached_property
     def weight(self) -> Floats:
+        """(E,): each count, discounted because a station's repeated hearings share their errors."""
         pair = self._pairs[1]
         return np.asarray(self.count * np.bincount(pair, self.count)[pair] ** (_LINES.repeat_exponent - 1))
 

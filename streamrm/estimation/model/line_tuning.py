@@ -8,14 +8,13 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class LineTuning:
+    """The part of `tuning.Tuning` for frequency."""
+
     # Runs: a station's lines that follow on from each other.
     span_s: float = 60.0  # of the lines that are kept
     longest_point_s: float = 8.0  # over which lines are averaged: the curve bends by a tenth of the noise
     first_noise_ppm: float = 0.15
-    noise_limits_ppm: tuple[float, float] = (
-        0.03,
-        1.0,
-    )  # clocks and orbits are not exact; nor is noise a line
+    noise_limits_ppm: tuple[float, float] = (0.03, 1.0)  # orbits are not exact, and noise is not a line
     noise_weight: float = 100.0  # lines' worth of trust in the last estimate of the noise
     slope_ppm_s: float = 0.2  # the spread of slopes: a satellite overhead gives 0.35
     bend_ppm_s2: float = 0.006  # and their wander in a second

@@ -25,10 +25,14 @@ from streamrm.estimation.model.tuning import DB, TUNING
 
 _NONE = np.zeros(0, np.int64)
 _LEAST_INFORMATION = 1e-6
+_LEAST_VARIANCE = 1e-6  # of a station's error, where subtracting its prior leaves nothing
+_EDGE_WINDOWS = 1e-3  # an instant this near a window's edge is on it, but for rounding
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The readings, and the priors on the stations, that a set of sources is fitted to."""
+
     readings: Readings
     weight: Floats  # (T, M): one over the variance, and zero where there is no report
     # (5, M): the mean gain and floor, then their precision (gain, both, floor). Empty if they are not fitted.
@@ -44,6 +48,7 @@ class Problem:
     effort: Effort = field(default_factory=Effort)  # shared by all the problems of a step
 
     def holds(self, source: Source) -> bool:
+        """Whether the source is held still, so that none of its parameters is fitted."""
         return source.on_s < self.since_s or source.key in self.held
 
     def free(self, source: Source) -> Ints:
@@ -69,11 +74,14 @@ class Problem:
         return tuple(each.loosened(setting) if len(self.free(each)) else each for each in sources)
 
     def spread(self, source: Source) -> float:
+        """The standard deviation of a source's log error at a station, antennas included."""
         return math.hypot(source.spread(), self.antenna_spread)
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A value for every unknown: the sources, the stations and the common floor."""
+
     sources: tuple[Source, ...]
     calibration: Floats  # (2, M): each station's gain, and the log of its floor
     floor: float  # the log of the common floor in mW
@@ -94,10 +102,12 @@ class Fit(Estimate):
 
     @cached_property
     def score(self) -> float:
+        """The objective in nats: the sum of `TERMS`. Lower is better."""
         return sum(term(self) for term in TERMS)
 
     @cached_property
     def covariance(self) -> Floats:
+        """Of the fitted parameters and then the common floor: the inverse of the Hessian."""
         inverse = lapack.dtrtri(self.root.T, lower=False)[0]
         return np.asarray(inverse @ inverse.T)
 
@@ -117,7 +127,9 @@ class Fit(Estimate):
         """What the readings alone say of a source's error at each station: its value and its variance."""
         line, equations = list(self.free).index(index), self.equations
         information = np.maximum(equations.information[line], _LEAST_INFORMATION)
-        variance = np.maximum(1 / information - self.problem.spread(self.sources[index]) ** 2, 1e-6)
+        variance = np.maximum(
+            1 / information - self.problem.spread(self.sources[index]) ** 2, _LEAST_VARIANCE
+        )
         return equations.pull[line] / information, variance
 
 
@@ -207,7 +219,7 @@ def switching(fit: Fit) -> float:
     """Sources seldom start or stop, and tend to do so together."""
     events = [time_s for each in fit.sources for time_s in (each.on_s, each.off_s) if time_s < math.inf]
     windows = [time_s / fit.problem.window_s for time_s in set(events)]
-    inside = sum(abs(window - round(window)) > 1e-3 for window in windows)
+    inside = sum(abs(window - round(window)) > _EDGE_WINDOWS for window in windows)
     instants = TUNING.switch_price * len(windows) + TUNING.inside_window_price * inside
     survivals = sum(each.on_s < time_s < each.off_s for each in fit.sources for time_s in set(events))
     return float(instants + TUNING.event_price * len(events) + TUNING.survival_price * survivals)

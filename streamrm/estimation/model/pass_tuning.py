@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class PassTuning:
+    """How passes are parted, fitted and named. Prices and evidence are in nats."""
+
     # What is kept.
     span_s: float = 1800.0  # of history: the longest low pass, and some floor before it
     row_s: float = 10.0  # power is averaged over this long, which is short beside any antenna's lobes
@@ -61,17 +63,11 @@ class PassTuning:
 
     # Orbits.
     shift_s: tuple[float, float, float] = (0.7, 0.25, 0.02)  # along the track: a + b·days + c·days² of age
-    manoeuvre: tuple[float, float] = (
-        0.25,
-        6.0,
-    )  # the share that a burn or a storm has moved, and by what factor
+    manoeuvre: tuple[float, float] = (0.25, 6.0)  # the share moved by a burn or a storm, and the factor
     drag_height_km: tuple[float, float] = (550.0, 90.0)  # where c holds, and the fall that raises it e-fold
     across_km: tuple[float, float] = (1.0, 0.15)  # any other way: a + b·days
     companion_km: float = 8.0  # a companion's, likewise
-    height_km: tuple[float, float] = (
-        680.0,
-        0.33,
-    )  # of an unlisted satellite: the median, and the log's spread
+    height_km: tuple[float, float] = (680.0, 0.33)  # of an unlisted satellite: median, and the log's spread
     trial_orbits: int = 16_384  # spread evenly over all that could pass
     kept_orbits: int = 400  # of those that are up at the right times
     fitted_trials: int = 48  # of these, that suit the lines best
@@ -118,11 +114,7 @@ class PassTuning:
     # Open, behind a skyline, and with strong lobes: each one's share, and factors on gains and on shadows.
     sites: tuple[tuple[float, float, float], ...] = ((0.45, 1.0, 0.15), (0.4, 1.0, 1.0), (0.15, 3.0, 1.0))
     null_s: float = 60.0  # the longest flank of a dip that is taken for a null
-    skylines_deg: tuple[float, ...] = (
-        2.5,
-        6.0,
-        13.0,
-    )  # hills, trees and houses, apart for rising and setting
+    skylines_deg: tuple[float, ...] = (2.5, 6.0, 13.0)  # hills, trees, houses; apart for rising and setting
     shadow_db: tuple[float, float] = (-1.5, 5.0)  # under each
     skyline_blur: float = 0.22  # of its height
     skyline_deg: float = 3.0  # a typical one

@@ -19,6 +19,9 @@ WIDE = "wide"  # no beam at all: the satellite lights its whole footprint
 TAPERS = np.linspace(-0.2, 1.0, 13)  # the rows of a `taper_table`
 STEPS_PER_HALF_WIDTH = 64  # its columns
 _TABLE_HALF_WIDTHS = 96
+_AIRY_HALF_POWER = 1.61634  # the x at which (2 J₁(x) / x)² is a half
+_SINC_HALF_POWER = 0.443  # the x at which sinc²(x) is a half
+_TAIL_HALF_WIDTHS = 4  # the last lobes, whose mean stands for all beyond the table
 
 
 class Layout(IntEnum):
@@ -31,6 +34,8 @@ class Layout(IntEnum):
 
 @dataclass(frozen=True)
 class Pattern:
+    """An antenna's gain away from its boresight, whatever its width."""
+
     layout: Layout
     profile: Callable[[Floats], Floats]  # gain against offset in half-widths: 1 at 0, a half at 1
     order: float | None = None  # of the Bessel function in an aperture's profile; None: it has no taper
@@ -38,13 +43,13 @@ class Pattern:
 
 def _airy(offset: Floats) -> Floats:
     """A uniformly lit circular aperture, as in 3GPP TR 38.811."""
-    x = np.maximum(1.61634 * offset, 1e-9)
+    x = np.maximum(_AIRY_HALF_POWER * offset, 1e-9)
     return np.asarray((2 * scipy.special.j1(x) / x) ** 2)
 
 
 def _sinc_squared(offset: Floats) -> Floats:
     """A uniformly lit line. NumPy's sinc includes π, so this is sin(x)/x at the paper's 0.886 π Δ / β."""
-    return np.sinc(0.443 * offset) ** 2
+    return np.sinc(_SINC_HALF_POWER * offset) ** 2
 
 
 def _s1528(offset: Floats) -> Floats:
@@ -63,6 +68,7 @@ PATTERNS = {
 
 
 def pattern_named(name: str) -> Pattern:
+    """One of `PATTERNS`. An unknown name raises `InputError` with the choices."""
     if name not in PATTERNS:
         raise InputError(f"pattern {name!r} is unknown: choose from {', '.join(PATTERNS)}")
     return PATTERNS[name]
@@ -86,13 +92,13 @@ def taper_table(pattern: Pattern) -> Floats:
     offset = np.arange(_TABLE_HALF_WIDTHS * STEPS_PER_HALF_WIDTH) / STEPS_PER_HALF_WIDTH
     order = pattern.order
     table = np.array([_tapered(order, each, offset) if order else pattern.profile(offset) for each in TAPERS])
-    table[:, -2:] = table[:, -4 * STEPS_PER_HALF_WIDTH :].mean(axis=1, keepdims=True)
+    table[:, -2:] = table[:, -_TAIL_HALF_WIDTHS * STEPS_PER_HALF_WIDTH :].mean(axis=1, keepdims=True)
     return table
 
 
 def tapered_gain(pattern: Pattern, first: Floats, second: Floats, taper: float, side_lobes: float) -> Floats:
     """The gain at two offsets in half-widths. `side_lobes` is the height of a skirt that fills the nulls, as
-    an imperfect aperture's scatter does: it peaks at 2.8 half-widths and then falls as their square."""
+    an imperfect aperture's scatter does: 27 r⁴ / (r² + 4)³, which peaks at 1 when r is 2.8 half-widths."""
     table, place = taper_table(pattern), float(np.interp(taper, TAPERS, np.arange(len(TAPERS))))
     below = min(int(place), len(TAPERS) - 2)
 

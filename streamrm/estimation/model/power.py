@@ -9,6 +9,8 @@ from streamrm.sky.geometry import body_frame, dot, elevation_deg, length, local_
 
 LEAST_PERSPECTIVE = 0.2  # the keystone's divisor, which would otherwise pass through zero
 _NO_SHIFT = np.zeros(4)
+_LEAST_ELEVATION_SINE = 1e-3  # keeps a power of it finite at the horizon
+_LEAST_WIDTH_DEG = 0.05  # a shift must not take the width through zero
 
 
 def seen_from(layout: Layout, origin_ecef_m: Floats, centre_ecef_m: Floats, points_ecef_m: Floats) -> Floats:
@@ -32,19 +34,24 @@ def _shaped_share(name: str, shape: Shape, centre_m: Floats, points_m: Floats, w
 
 
 def beam_power_mw(beam: Beam, points_ecef_m: Floats, shift: Floats = _NO_SHIFT) -> Floats:
-    """`shift` moves the beam's parameters, in the order of `Beam.covariance`."""
+    """A beam's power at Earth-fixed points (..., 3), and zero where its satellite has set.
+
+    `shift` moves the beam's parameters, in the order of `Beam.covariance`.
+    """
     satellite_ecef_m = np.array(beam.satellite_ecef_m)
     centre_ecef_m = to_ecef_m(beam.lat_deg, beam.lon_deg)
     peak_mw = 10 ** ((beam.peak_dbm + shift[3]) / 10)
     if beam.pattern == WIDE:  # the centre is the point under the satellite
         sine = np.sin(np.radians(elevation_deg(satellite_ecef_m, points_ecef_m)))
         spreading = (length(satellite_ecef_m - centre_ecef_m) / length(satellite_ecef_m - points_ecef_m)) ** 2
-        share = np.where(sine > 0, np.maximum(sine, 1e-3) ** beam.elevation_exponent * spreading, 0.0)
+        share = np.where(
+            sine > 0, np.maximum(sine, _LEAST_ELEVATION_SINE) ** beam.elevation_exponent * spreading, 0.0
+        )
         return np.asarray(peak_mw * share)
     if shift[:2].any():
         north, east, _ = body_frame(centre_ecef_m)
         centre_ecef_m = centre_ecef_m + 1e3 * (shift[0] * east + shift[1] * north)
-    width_deg = max(beam.width_deg + shift[2], 0.05)
+    width_deg = max(beam.width_deg + shift[2], _LEAST_WIDTH_DEG)
     if beam.shape:
         widening = width_deg / beam.width_deg
         share = _shaped_share(beam.pattern, beam.shape, centre_ecef_m, points_ecef_m, widening)
@@ -62,7 +69,7 @@ def ground_fall(distance_km2: Floats, core_km: float) -> Floats:
 
 
 def transmitter_power_mw(transmitter: Transmitter, points_ecef_m: Floats) -> Floats:
-    """Its mean law. The shadowing along each path is in the field."""
+    """A transmitter's mean power law at Earth-fixed points. The shadowing is in the field."""
     distance_km = length(points_ecef_m - to_ecef_m(transmitter.lat_deg, transmitter.lon_deg)) / 1e3
     fall = transmitter.exponent * ground_fall(distance_km**2, transmitter.core_km)
     return np.asarray(10 ** (transmitter.peak_dbm / 10) * np.exp(fall))

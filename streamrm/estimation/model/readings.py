@@ -15,6 +15,11 @@ from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.kriging import correlations
 from streamrm.estimation.model.tuning import TUNING
 
+_LEAST_SPACING_KM = 1.0  # for stations that share one site
+_BLOCK_RATIO = 5  # of the stations already ordered to the next block of them
+_CACHED_NETWORKS = 16  # one worker may serve many feeds
+_FULL_TRUST_RATIO = 2  # a reading within this factor of its station's most trusted one counts in full
+
 
 def scattered(count: int) -> Floats:
     """A number from 0 to 1 for each index. Those under any limit are spread evenly (the golden sequence)."""
@@ -31,7 +36,7 @@ class Sites:
         self.nearest: Ints = nearest  # (M, k), from the station itself outwards
         # On a Poisson field, a disc of the k-th neighbour's distance holds k stations' shares of the area.
         share_km2 = np.pi * np.median(distance_km[:, -1]) ** 2 / (nearest.shape[1] - 1)
-        self.spacing_km = max(float(np.sqrt(share_km2)), 1.0)
+        self.spacing_km = max(float(np.sqrt(share_km2)), _LEAST_SPACING_KM)
         self.area_km2 = self.spacing_km**2 * len(ecef_km)
         self.tested = slice(None, None, -(-len(ecef_km) // TUNING.pace.field_stations))  # for a field
         self._correlations: dict[float, Floats] = {}
@@ -61,21 +66,22 @@ class Sites:
         count = len(self.ecef_km)
         order = np.argsort(scattered(count), kind="stable")
         earlier, start = np.full((count, TUNING.kriging_neighbours), -1), 1
-        while start < count:  # each block looks at those before it, and is a fifth as large as they are
-            block = order[start : start + max(start // 5, 1)]
+        while start < count:  # each block looks at those before it, and is much smaller than they are
+            block = order[start : start + max(start // _BLOCK_RATIO, 1)]
             most = min(start, TUNING.kriging_neighbours)
             _, rows = KDTree(self.ecef_km[order[:start]]).query(self.ecef_km[block], k=range(1, most + 1))
             earlier[block, :most], start = order[rows], start + len(block)
         return np.ascontiguousarray(earlier[self.tested])
 
     def correlations(self, range_km: float) -> Floats:
+        """The Matérn correlations of each `tested` station with its `earlier` ones, cached by range."""
         if range_km not in self._correlations:
             tested_km = self.ecef_km[self.tested]
             self._correlations[range_km] = correlations(tested_km, self.earlier, self.ecef_km, range_km)
         return self._correlations[range_km]
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=_CACHED_NETWORKS)
 def _sites(ecef_m: bytes) -> Sites:
     return Sites(np.frombuffer(ecef_m).reshape(-1, 3) / 1e3)
 
@@ -95,6 +101,7 @@ class Readings:
 
     @cached_property
     def sites(self) -> Sites:
+        """The stations' newest places and neighbours, shared between windows while none moves."""
         return self.sample or _sites(self.stations_ecef_m[-1].tobytes())
 
     def rows_of(self, on_s: float, off_s: float) -> slice:
@@ -116,13 +123,15 @@ class Readings:
         return np.ascontiguousarray(self.stations_ecef_m.swapaxes(1, 2)) / 1e3
 
     def positions_km(self, rows: slice) -> Floats:
-        """(rows or 1, 3, M)."""
+        """(rows or 1, 3, M): the stations' Earth-fixed places, as the kernels take them."""
         return self._stations_km if len(self._stations_km) == 1 else self._stations_km[rows]
 
     def positions_m(self, rows: slice) -> Floats:
+        """(rows or 1, M, 3): the stations' Earth-fixed places."""
         return self.stations_ecef_m if len(self.stations_ecef_m) == 1 else self.stations_ecef_m[rows]
 
     def take(self, rows: slice) -> "Readings":
+        """Only these rows, with an empty cache."""
         arrays = (self.edges_s, self.row_s, self.time_s, self.level, self.count)
         edges_s, row_s, time_s, level, count = (array[rows] for array in arrays)
         return Readings(edges_s, row_s, time_s, level, count, self.positions_m(rows), sample=self.sample)
@@ -138,7 +147,7 @@ class Readings:
     def merged(self, rows: slice, trust: Floats) -> "Readings":
         """These rows as one. `trust` (T, M) discounts a station's outliers against its other readings."""
         part, trust = self.take(rows), np.where(self.count > 0, np.maximum(trust, 1e-6), 0.0)[rows]
-        count = part.count * np.minimum(2 * trust / np.maximum(trust.max(axis=0), 1e-9), 1)
+        count = part.count * np.minimum(_FULL_TRUST_RATIO * trust / np.maximum(trust.max(axis=0), 1e-9), 1)
         total, spans_s = count.sum(axis=0), np.diff(part.edges_s)[:, 0]
         shares = np.where(total > 0, count / np.maximum(total, 1e-9), 1 / len(count))
         first_s, stations_m = part.edges_s[0, 0], part.stations_ecef_m

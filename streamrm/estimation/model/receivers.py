@@ -14,6 +14,7 @@ from streamrm.estimation.model.tuning import DB, TUNING
 
 
 def times(symmetric: Floats, pair: Floats) -> Floats:
+    """Each station's symmetric 2 x 2 matrix, given by its three entries, times its pair (2, M)."""
     return np.asarray(symmetric[:2] * pair[0] + symmetric[1:3] * pair[1])
 
 
@@ -23,6 +24,7 @@ def covariance(belief: Floats) -> Floats:
 
 
 def mean(belief: Floats) -> Floats:
+    """(2, M): the gain and the log of the floor."""
     return times(covariance(belief), belief[3:])
 
 
@@ -32,10 +34,12 @@ def as_prior(belief: Floats) -> Floats:
 
 
 def of_prior(prior: Floats) -> Floats:
+    """The inverse of `as_prior`."""
     return np.array([*prior[2:], *times(prior[2:], prior[:2])])
 
 
 def with_floors_moved(calibration: Floats, belief: Floats, shift: Floats) -> tuple[Floats, Floats]:
+    """The calibration and the belief, with `shift` (M,) added to each log floor."""
     return calibration + np.array([0 * shift, shift]), np.vstack(
         [belief[:3], belief[3:] + shift * belief[1:3]]
     )
@@ -50,7 +54,7 @@ def drifted(belief: Floats, elapsed_s: float) -> Floats:
 
 
 def floor_mw(fit: Fit) -> Floats:
-    """(M,): each station's."""
+    """(M,): each station's fitted noise floor, before its gain."""
     return np.asarray(np.exp(fit.calibration[1] + fit.problem.tied * fit.floor))
 
 
@@ -84,7 +88,6 @@ def from_history(fit: Fit) -> Floats:
         inverse[j] = (inverse[j] - (blocks[j, :j, None] * inverse[:j]).sum(axis=0)) * blocks[j, j]
     gain, floor = inverse[:, 0], inverse[:, 1]
     precision = covariance(np.array([gain**2, gain * floor, floor**2]).sum(axis=1))
-    pull = (
-        times(precision, fit.calibration) + fit.equations.own_occam[:2]
-    )  # that slope is not the readings' word
+    # The Occam factor's slope moved the fit, but does not come from the readings.
+    pull = times(precision, fit.calibration) + fit.equations.own_occam[:2]
     return np.asarray(np.array([*precision, *pull]) - of_prior(prior))

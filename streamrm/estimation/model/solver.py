@@ -11,8 +11,8 @@ from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.system import Point, System
 from streamrm.estimation.model.tuning import TUNING
 
-_BACKTRACK = 0.3
-_FAINT = 1e-4
+_BACKTRACK = 0.3  # the factor on a step that failed to lower the cost
+_FAINT = 1e-4  # of a template's power: so little that it leaves the fit as it is
 _LEVEL = np.zeros(1, np.int64)
 
 

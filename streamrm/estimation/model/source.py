@@ -137,6 +137,7 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         return self
 
     def is_on(self, time_s: float) -> bool:
+        """Whether it has started and not yet ended."""
         return self.on_s <= time_s < self.off_s
 
     def basis(self, row_s: Floats) -> Floats:
@@ -148,6 +149,8 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         return _by_column(type(self))
 
     def lit(self, readings: Readings, rows: slice) -> Floats:
+        """(T, M): the factor on each report's power: 0 outside its life, and else that of its jumps in
+        level."""
         key = ("lit", self.on_s, self.off_s, self.steps, rows.start, rows.stop)
         if key not in readings.cache:
             readings.cache[key] = self._lit(readings, rows)
@@ -167,12 +170,13 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         return float(self.values[0]) + sum(jump for _, jump in self.steps)
 
     def without_steps_before(self, time_s: float) -> Self:
+        """With its jumps up to that time folded into its level."""
         values, steps = self.values.copy(), tuple((at_s, jump) for at_s, jump in self.steps if at_s > time_s)
         values[0] += sum(jump for at_s, jump in self.steps if at_s <= time_s)
         return self if steps == self.steps else replace(self, values=values, steps=steps)
 
     def power(self, readings: Readings, *, with_errors: bool = True) -> Floats:
-        """(T, M), in mW."""
+        """(T, M): its power at each report in mW, cached with the readings."""
         key = ("power", id(self))
         if key not in readings.cache:
             rows, power = readings.rows_of(self.on_s, self.off_s), np.zeros(readings.level.shape)

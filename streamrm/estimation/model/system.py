@@ -21,13 +21,15 @@ from streamrm.estimation.model.hearings import FLOOR, Deal, Hearings
 from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.tuning import TUNING
 
-_FLOOR_STRIDE = 0.5
-_HEARINGS_TOGETHER = 128
+_FLOOR_STRIDE = 0.5  # the common floor's longest step, in natural logarithms
+_HEARINGS_TOGETHER = 128  # a batch, which stays in the processor's cache
 _UNFILLED = (np.zeros(0),) * 7
 _PADDING = 8  # `gram` writes beyond its result, and the kernels keep a few vectors after that
 
 
 class Point(NamedTuple):
+    """A value of every unknown of a `System`, or a step in them."""
+
     values: Floats  # the fitted parameters, then the common floor
     own: Floats  # (N, M): the stations' unknowns
 
@@ -43,6 +45,8 @@ class Trial(NamedTuple):
 
 
 class Direction(NamedTuple):
+    """A Gauss-Newton step, and what it promises."""
+
     root: Floats  # the lower Cholesky factor of the Hessian
     newton: Floats  # the step to the minimum, within the bounds
     step: Point  # that within the strides too, with the stations' part
@@ -127,6 +131,7 @@ class System:
         return ((floor - mean) / spread) ** 2 / 2
 
     def tried(self, point: Point) -> Trial:
+        """Evaluates the objective at a point, which overwrites the buffer of columns."""
         problem, (values, own), (buffer, layout, columns, basis) = self.problem, point, self.sources
         prior_cost = self._prior_constant + newton.spread_out(
             values, self._table, self._precision, layout, columns, basis, self._lines
@@ -149,7 +154,7 @@ class System:
         return Trial(point, cost + heard, prior_cost, Equations(*outcome, *_UNFILLED), rivals)
 
     def linearised(self, trial: Trial) -> Trial:
-        """It must be the latest trial, whose columns are still in the buffer."""
+        """Adds the normal equations to the latest trial, whose columns are still in the buffer."""
         problem, own, size = self.problem, trial.point.own, len(self._precision) + 1
         (unknowns, count), sources = own.shape, len(self.sources.layout)
         blocks, each = np.zeros((unknowns + size, unknowns, count)), np.zeros((2 * sources + unknowns, count))
@@ -177,6 +182,7 @@ class System:
         return Trial(self.first, cost, self._prior_constant, fit.equations, None)
 
     def direction(self, trial: Trial) -> Direction:
+        """Solves a linearised trial's normal equations."""
         (values, own), equations = trial.point, trial.equations
         root, steps, own_step = (
             np.zeros(self._precision.shape),
@@ -201,7 +207,7 @@ class System:
         return Direction(root, steps[0], Point(step, own_step), fall, occam)
 
     def fit(self, trial: Trial, direction: Direction, deal: Deal | None = None) -> Fit:
-        """`deal` stands if the trial has no rivals of its own."""
+        """A trial as a `Fit`. `deal` stands if the trial has no rivals of its own."""
         (values, own), sources = trial.point, list(self.start.sources)
         for (k, (free, first)), slot in zip(
             self.free.items(), self.sources.layout[:, SLOT].tolist(), strict=True

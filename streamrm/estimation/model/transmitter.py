@@ -22,12 +22,15 @@ from streamrm.estimation.model.source import (
 from streamrm.estimation.model.tuning import DB, TUNING
 
 LEVEL, EAST, NORTH, EXPONENT = range(4)  # the level is that at `Tuning.reference_km`
+_STRIDES = [1.5, 15.0, 15.0, 0.6]  # the solver's longest steps: in log level, km, km and exponent
 
 
 class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
+    """A transmitter as the tracker fits it: its level, place and path-loss exponent."""
+
     COLUMN: ClassVar[Ints] = np.arange(4)
     ORDER: ClassVar[Ints] = np.zeros(4, np.int64)
-    STRIDE: ClassVar[Floats] = np.array([1.5, 15.0, 15.0, 0.6])
+    STRIDE: ClassVar[Floats] = np.array(_STRIDES)
     BOUNDS: ClassVar[dict[int, tuple[float, float]]] = {EXPONENT: TUNING.exponent_limits}
     OUTLINE: ClassVar[Ints] = np.arange(4)
     SETTLED: ClassVar[Ints] = OUTLINE
@@ -37,6 +40,7 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
 
     @classmethod
     def seeded(cls, patch: Patch, setting: Setting) -> Self:
+        """At the patch's centre, with half the patch's height at its radius."""
         level = level_prior(TUNING.transmitter_over_floor_db, setting.floor)
         mean, precision = gaussian(level, PLACE_PRIOR, PLACE_PRIOR, TUNING.exponent)
         values = mean.copy()
@@ -54,6 +58,7 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
         )
 
     def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+        """The log-distance path-loss law of `power.ground_fall`, and its derivatives."""
         axes_km = ground_axes_km(np.array(self.reference_km))
         away_km = readings.positions_km(rows) - axes_km[0, :, None]
         squares_km2, east_km, north_km = (away_km**2).sum(axis=1), axes_km[1] @ away_km, axes_km[2] @ away_km
@@ -71,12 +76,15 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
         return fill
 
     def place_km(self, time_s: float) -> Floats:
+        """Its Earth-fixed place, which does not change with time."""
         axes_km = ground_axes_km(np.array(self.reference_km))
         return np.asarray(axes_km[0] + self.values[[EAST, NORTH]] @ axes_km[1:])
 
     def spread(self) -> float:
+        """Of its shadowing, in natural logarithms."""
         return TUNING.shadowing_db * DB
 
     def advanced(self, readings: Readings) -> Self:
+        """Counted from its fitted place."""
         values = self.values * [1, 0, 0, 1]
         return replace(self, values=values, reference_km=tuple(ground_axes_km(self.place_km(0))[0].tolist()))

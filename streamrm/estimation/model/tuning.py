@@ -12,6 +12,8 @@ DB = math.log(10) / 10  # levels are natural logarithms of power: this is one de
 
 @dataclass(frozen=True)
 class Tuning:
+    """The tracker's constants. A spread is a standard deviation, and a share runs from 0 to 1."""
+
     passes: PassTuning = field(default_factory=PassTuning)  # for wide beams
     pace: PaceTuning = field(default_factory=PaceTuning)
 
@@ -49,11 +51,9 @@ class Tuning:
     prior_change: float = 0.05  # of the noise or a spread, for the same window to be fitted again under it
     clip_sigmas: float = 3.5  # outliers count as this far out when a spread is learned
     outlier_dof: float = 6.0  # Student-t, for how far a station's calibration lies from the others'
-    astray_spread_db: float = 10.0  # the prior of a station that is known to be hot or deaf
+    miscalibrated_spread_db: float = 10.0  # the prior of a station that is known to be hot or deaf
     drift_db_root_s: float = 0.02  # lets a station, or a mistake about it, move on
-    retired_misfit_db: float = (
-        1.0  # of the sources in rows that leave, whose mistakes can no longer be mended
-    )
+    retired_misfit_db: float = 1.0  # of the sources in rows that leave, whose mistakes are then final
     floor_memory_db: float = 0.25  # how firmly the common floor is held to its past, as temperature moves it
     forget_windows: int = 600  # of silence, for a station that is not in the table
     antenna_spreads_db: tuple[float, ...] = (0.0, 0.35, 0.6, 0.9, 1.3, 1.8, 2.5)  # with direction of arrival
@@ -72,10 +72,10 @@ class Tuning:
     most_bursts: float = 6.0  # so that a mended station is soon forgiven
     jump_reports: int = 10  # in a row, each this far out on one side, show a repair or a new fault
     jump_sigmas: float = 2.5
-    astray_db: float = 6.0  # a hot or deaf station is beyond both of these
-    astray_sigmas: tuple[float, float] = (3.6, 4.1)  # in the dark, and under a signal
-    astray_release: float = 0.85  # of that limit, so that a flag does not flap
-    astray_reports: int = 3  # before it may be flagged
+    miscalibrated_db: float = 6.0  # a hot or deaf station is beyond both of these
+    miscalibrated_sigmas: tuple[float, float] = (3.6, 4.1)  # in the dark, and under a signal
+    miscalibrated_release: float = 0.85  # of that limit, so that a flag does not flap
+    miscalibrated_reports: int = 3  # before it may be flagged
     doubted_weight: float = 0.25  # of such a station, or a bursty one: it still tells something
 
     # Sources in general.
@@ -231,9 +231,8 @@ class Tuning:
     regrown_pairs: int = 3  # and merged ones, at most, for each state of a search
     hoped_sources: float = 6.0  # a regrowth goes on while this many more like the last would make it the best
     outshining: float = 1.5  # of the earlier new beams' peaks, for a later one to be tried without them
-    patching_share: float = (
-        0.1  # of the misfit over the noise's, that a new source must gain for another to follow
-    )
+    # Of the misfit over the noise's, that a new source must gain for another to follow.
+    patching_share: float = 0.1
     probe_lag: float = 10.0  # by which a probed transmitter may trail, and still be fitted with the rest
     absent_evidence: float = 150.0  # from readings under an ended source, for it not to be tried again
     search_fits: int = 60  # the most that one search may make

@@ -5,7 +5,7 @@ docs/study.md lists the choices that the paper leaves open.
 """
 
 from streamrm.estimation.paper.fit import Loss, fit_single, refine_jointly
-from streamrm.estimation.paper.model import Candidate, Readings
+from streamrm.estimation.paper.model import Candidate, Measurements
 from streamrm.estimation.paper.order import BEAM_PARAMETERS, Criterion, accepts
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
 
@@ -14,7 +14,7 @@ def fit_paper(
     problem: SnapshotProblem, *, criterion: Criterion, loss: Loss
 ) -> tuple[list[SnapshotBeam], float]:
     """The beams, in the order of their selection, and the floor."""
-    readings = Readings(problem)
+    readings = Measurements(problem)
     model = readings.silence()
     remaining = [Candidate(problem, index) for index in range(len(problem.satellites_ecef_m))]
     while remaining and len(model.beams) < problem.max_beams:

@@ -12,36 +12,38 @@ from scipy.optimize import minimize
 from scipy.special import huber
 
 from streamrm.arrays import Floats
-from streamrm.estimation.paper.model import Beam, Candidate, Model, Readings
+from streamrm.estimation.paper.model import Candidate, CandidateBeam, Measurements, Model
 
 Loss = Literal["huber", "student", "squared"]
 Bounds = list[tuple[float, float]]
 
-AMPLITUDES = (1e-9, 10.0)
-EPSILON = 1e-12
-HUBER_THRESHOLD = 1.345
-STUDENT_FREEDOM = 4.0
+AMPLITUDES = (1e-9, 10.0)  # the paper's A_min and A_max, as shares of the highest reading
+EPSILON = 1e-12  # the paper's ε, which keeps a weight and a divisor above zero
+HUBER_THRESHOLD = 1.345  # standard deviations: the usual choice, 95% efficient under Gaussian noise
+STUDENT_FREEDOM = 4.0  # degrees of freedom: the usual choice for robust regression
 REACH_WIDTHS = 0.5  # how far a single fit may move from the peak, in the greatest width
 TRUST_WEIGHT = 1.0  # the cost of moving one width from the greedy estimate
 WIDTH_WEIGHT = 1.0  # the cost of a width at either bound
 WIDTH_MARGIN = 0.1  # the share of the range, at each end, over which that cost builds up
-_STEP = 1e-4
+_STEP = 1e-4  # for central differences
 
 LOSSES: dict[Loss, Callable[[Floats], Floats]] = {
     "huber": lambda misfit: np.asarray(huber(HUBER_THRESHOLD, misfit)),
     "student": lambda misfit: (STUDENT_FREEDOM + 1) / 2 * np.log1p(misfit**2 / STUDENT_FREEDOM),
     "squared": lambda misfit: misfit**2 / 2,
 }
+_MOST_ITERATIONS = 200  # of L-BFGS-B, which bounds a fit that does not converge
+_FLOOR_DEPTH_DB = 30  # the furthest under the lowest reading that a floor is looked for
 
 
 def weighted_amplitude(residual: Floats, gains: Floats, weights: Floats) -> Floats:
-    """The closed-form amplitude of each row of `gains`, projected onto its bounds."""
+    """The paper's weighted least-squares amplitude for each row of `gains`, projected onto its bounds."""
     amplitude = (gains * residual) @ weights / (gains**2 @ weights + EPSILON)
     return np.asarray(np.clip(amplitude, *AMPLITUDES))
 
 
 def fit_single(
-    readings: Readings, model: Model, candidate: Candidate, width_deg: tuple[float, float], loss: Loss
+    readings: Measurements, model: Model, candidate: Candidate, width_deg: tuple[float, float], loss: Loss
 ) -> Model:
     """The model with one beam of `candidate` added, fitted to the residual. The other beams stay put."""
     current = model.power()
@@ -61,7 +63,7 @@ def fit_single(
 
     start, bounds = _near_peak(candidate, misfit, width_deg)
     best = _minimise(cost, [*start, *floor.start], bounds + floor.bounds)
-    beam = Beam(candidate, best[:3], predict(best)[0].item(), best[:3])
+    beam = CandidateBeam(candidate, best[:3], predict(best)[0].item(), best[:3])
     return Model((*model.beams, beam), floor.value(best[3:]).item())
 
 
@@ -80,7 +82,7 @@ def _near_peak(candidate: Candidate, misfit: Floats, width_deg: tuple[float, flo
     return np.array([azimuth_deg, off_nadir_deg, sum(width_deg) / 2]), bounds
 
 
-def refine_jointly(readings: Readings, model: Model, width_deg: tuple[float, float]) -> Model:
+def refine_jointly(readings: Measurements, model: Model, width_deg: tuple[float, float]) -> Model:
     """Refit every shape and amplitude to the readings by least squares, under the paper's two penalties."""
     count, spread, floor = len(model.beams), readings.spread(model), _Floor.of(readings, model)
     greedy_deg = np.array([beam.greedy_shape_deg for beam in model.beams])
@@ -139,11 +141,11 @@ class _Floor:
     value: Callable[[Floats], Floats]  # (..., 0 or 1) parameters to (..., 1) floors
 
     @classmethod
-    def of(cls, readings: Readings, model: Model) -> "_Floor":
+    def of(cls, readings: Measurements, model: Model) -> "_Floor":
         if readings.fixed_floor is not None:
             return cls([], [], lambda rows: np.full((*rows.shape[:-1], 1), model.floor))
         if readings.in_db:
-            lowest_db = 10 * np.log10(readings.power.min()) - 30
+            lowest_db = 10 * np.log10(readings.power.min()) - _FLOOR_DEPTH_DB
             return cls([10 * np.log10(model.floor)], [(lowest_db, 0.0)], lambda rows: 10 ** (rows / 10))
         spread = readings.spread(model)
         return cls([model.floor / spread], [(0.0, 1 / spread)], lambda rows: rows * spread)
@@ -163,5 +165,7 @@ def _derivatives(over_stencil: Floats) -> Floats:
 
 def _minimise(cost: Callable[[Floats], tuple[float, Floats]], start: list[float], bounds: Bounds) -> Floats:
     return np.asarray(
-        minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 200}).x
+        minimize(
+            cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": _MOST_ITERATIONS}
+        ).x
     )

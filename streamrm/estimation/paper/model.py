@@ -15,6 +15,7 @@ from streamrm.sky import geometry
 _DB_PER_NEPER = 10 / np.log(10)
 # Misfit below this, as a share of the peak or in dB, is the solver's tolerance and no evidence of a beam.
 _RESOLUTION = 1e-4
+_LEAST_POWER_SHARE = 1e-6  # of the lowest reading
 
 
 class Candidate:
@@ -41,6 +42,7 @@ class Candidate:
         )
 
     def on_ground(self, shape_deg: Floats, amplitude: float) -> SnapshotBeam:
+        """The beam in Earth-fixed terms: its centre on the ground, and its power there."""
         ray = _direction(shape_deg) @ geometry.body_frame(self._position_ecef_m)
         centre_ecef_m = geometry.ground_point_ecef_m(self._position_ecef_m, ray)
         if self._range_loss:
@@ -55,7 +57,9 @@ def _direction(shapes_deg: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Beam:
+class CandidateBeam:
+    """One selected satellite's fitted shape and amplitude."""
+
     candidate: Candidate
     shape_deg: Floats
     amplitude: float
@@ -64,22 +68,27 @@ class Beam:
 
 @dataclass(frozen=True)
 class Model:
-    beams: tuple[Beam, ...]
+    """The beams selected so far, and the noise floor."""
+
+    beams: tuple[CandidateBeam, ...]
     floor: float
 
     def power(self) -> Floats:
+        """(M,): the floor plus every beam at each station; a scalar if there is no beam."""
         shares = (beam.amplitude * beam.candidate.gains(beam.shape_deg) for beam in self.beams)
         return np.asarray(sum(shares, start=np.asarray(self.floor)))
 
 
-class Readings:
+class Measurements:
     """The measured power, and the scale on which its noise is alike at every station."""
 
     def __init__(self, problem: SnapshotProblem) -> None:
         self.power = problem.power
         self.in_db = problem.noise == "db"
         self.fixed_floor = problem.floor
-        self._least = 1e-6 * self.power.min()  # keeps the logarithm finite where there is no floor
+        self._least = (
+            _LEAST_POWER_SHARE * self.power.min()
+        )  # keeps the logarithm finite where there is no floor
         self._levels = self._level(self.power)
 
     def _level(self, power: Floats) -> Floats:
@@ -90,12 +99,15 @@ class Readings:
         return np.asarray(_DB_PER_NEPER / (power + self._least)) if self.in_db else np.ones_like(power)
 
     def misfit(self, power: Floats) -> Floats:
+        """The readings less this power: in dB if the noise is, or else linear."""
         return self._levels - self._level(power)
 
     def sum_of_squares(self, model: Model) -> float:
+        """The residual sum of squares (the paper's RSS), which is never quite zero."""
         return float(np.sum(self.misfit(model.power()) ** 2 + _RESOLUTION**2))
 
     def spread(self, model: Model) -> float:
+        """The root mean square of the misfit."""
         return float(np.sqrt(self.sum_of_squares(model) / len(self.power)))
 
     def silence(self) -> Model:

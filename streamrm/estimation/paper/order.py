@@ -8,7 +8,7 @@ from scipy.special import fdtri
 Criterion = Literal["bic", "aic", "glrt"]
 
 BEAM_PARAMETERS = 3  # the paper's q, where the amplitude has a closed form
-SIGNIFICANCE = 0.01
+SIGNIFICANCE = 0.01  # the paper's α for the F test, before Bonferroni's correction over the candidates
 
 
 def accepts(

@@ -21,10 +21,11 @@ from streamrm.times import NS_PER_S, to_rfc3339
 PASSES = TUNING.passes
 NO_POWER_DBM = -250.0  # the peak of a beam that was heard by frequency alone
 
-_RIVALS, _DRAWN_RIVALS, _LEAST_RIVAL = 4, 2, 0.001
+_RIVALS, _DRAWN_RIVALS = 4, 2  # the most that an update names, and gives curves for
+_LEAST_RIVAL = 0.001  # the probability under which a rival is dropped
 
 
-def _moment(time_s: float) -> str:
+def _timestamp(time_s: float) -> str:
     return to_rfc3339(round(time_s * 1000) * (NS_PER_S // 1000))
 
 
@@ -80,7 +81,10 @@ def _credit(weighing: Weighing, row: int, probability: float) -> Credit:
 
 
 def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequence[Receiver]) -> Track:
-    """`heard` are the pass's samples before any thinning."""
+    """A weighed pass as it is stored and shown: its names, its curves and what it teaches.
+
+    `heard` are the pass's samples before any thinning.
+    """
     accounts, sets, time_s = weighing.accounts, weighing.candidates.sets, heard["time_s"]
     best_rows = np.argsort(-accounts.log_weight, kind="stable")
     satellites, firsts = np.unique(accounts.satellite[best_rows], return_index=True)
@@ -104,8 +108,8 @@ def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequenc
     )
     shown = Pass(
         track=str(number),
-        start=_moment(time_s[0]),
-        end=_moment(time_s[-1]),
+        start=_timestamp(time_s[0]),
+        end=_timestamp(time_s[-1]),
         norad_id=names[0].norad_id if names else None,
         name=names[0].name if names else "",
         probability=names[0].probability if names else 0.0,
@@ -166,7 +170,7 @@ def with_reading(track: Track, station: str, time_s: float, rss_dbm: float) -> P
         )
         for each in shown.curves
     )
-    return replace(shown, end=_moment(time_s), samples=samples, curves=curves)
+    return replace(shown, end=_timestamp(time_s), samples=samples, curves=curves)
 
 
 def beam_of(track: Track, sky: SkyView, places_m: Floats, signals_dbm: Floats) -> Beam | None:

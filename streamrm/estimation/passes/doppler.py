@@ -23,14 +23,18 @@ from streamrm.estimation.passes.state import Receiver
 PASSES = TUNING.passes
 STEADY = -2  # in place of a satellite's index: a transmitter that does not move
 
-_PPM_PER_KM_S = 1e6 / 299_792.458
+_PPM_PER_KM_S = 1e6 / 299_792.458  # first-order Doppler shift: the range rate over the speed of light
 _GAUSSIAN = 1e3  # degrees of freedom
 _CARRIER = 4  # the parameters: the orbit's four, the carrier, each station's offset, drifts, wander
 _HEADINGS = 4  # unlisted orbits are fitted once for each of these sectors, on each side of the stations
 # A Gaussian of these spreads about a start stands for the even prior over its sector.
 _UNLISTED_SPREAD = np.array([150.0, 0.12, np.sqrt(2 * np.pi) / _HEADINGS, PASSES.height_km[1]])
 _TRIAL_SPREAD = _UNLISTED_SPREAD * [0.3, 0.3, 0.5, 0.5]  # about half the gap between trial orbits
-_NUDGE = np.array([1e-2, 1e-5, 1e-5, 1e-4])
+_NUDGE = np.array([1e-2, 1e-5, 1e-5, 1e-4])  # of an orbit's four numbers, for derivatives
+_LOW_ORBIT_SIGMAS = 3  # from the usual height, beyond which an orbit is no start for an unlisted one
+_NEIGHBOUR_VOTE_THIRDS = 2  # of a vote that go to each next bin, since a line may lie on a bin's edge
+_MEAN_SHIFTS = 2  # steps from the best bin towards the mode, which is then near enough for a start
+_NAMING_QUANTILES = [0.25, 0.75]  # of the lines' times, at which a trial orbit must be above the horizon
 
 
 def _log_student(scaled: Floats, dof: Floats | float) -> Floats:
@@ -68,6 +72,7 @@ class Curves:
 
     @property
     def orbits(self) -> Floats:
+        """(rows, 4): each curve's orbit, as `passes.orbits` describes one."""
         return self.parameters[:, :_CARRIER]
 
 
@@ -102,7 +107,9 @@ def _near_listed(
 def _strays(geometry: Geometry, candidates: Candidates, orbits: Floats, score: Floats) -> _Starts:
     """The best of the low orbits in each sector of headings, on each side of the stations."""
     sector = orbits[:, HEADING] * _HEADINGS // (2 * np.pi) % _HEADINGS + _HEADINGS * (orbits[:, ASIDE] > 0)
-    low = np.flatnonzero(np.abs(orbits[:, HEIGHT] - np.log(PASSES.height_km[0])) < 3 * PASSES.height_km[1])
+    low = np.flatnonzero(
+        np.abs(orbits[:, HEIGHT] - np.log(PASSES.height_km[0])) < _LOW_ORBIT_SIGMAS * PASSES.height_km[1]
+    )
     order = low[np.argsort(-score[low], kind="stable")]
     rows = order[np.unique(sector[order], return_index=True)[1]]
     area_sr = 2 * np.pi * np.prod(_UNLISTED_SPREAD[:2]) * geometry.rate_rad_s(orbits[rows]) / _HEADINGS
@@ -126,6 +133,8 @@ def _steady(screened: int) -> _Starts:
 
 
 class DopplerTerm:
+    """Fits Doppler curves to one set of lines, under what is known of the stations' oscillators."""
+
     def __init__(self, lines: Records, geometry: Geometry, receivers: Sequence[Receiver]) -> None:
         self._geometry, self.reference_hz = geometry, commonest_hz(lines["frequency_hz"])
         self._observed = self._to_ppm(lines["frequency_hz"])
@@ -200,13 +209,13 @@ class DopplerTerm:
         size = rows * len(self.stations)
         counted = np.bincount((cell * bins + place.clip(0, bins - 1)).ravel(), inside.ravel(), size * bins)
         votes = counted.reshape(rows, -1, bins).astype(np.float64)
-        votes[..., 1:-1] += (votes[..., :-2] + votes[..., 2:]) * 2 / 3
+        votes[..., 1:-1] += (votes[..., :-2] + votes[..., 2:]) * _NEIGHBOUR_VOTE_THIRDS / 3
         centres_ppm = (np.arange(bins) - bins / 2) * PASSES.screen_ppm
         scale_ppm = np.where(self._known, 2 * PASSES.screen_ppm, PASSES.new_carrier_ppm)
         surprise = np.log1p(((centres_ppm - self._rest_ppm[:, None]) / scale_ppm[:, None]) ** 2)
         peak = odds * PASSES.spurious_ppm / (np.pi * PASSES.screen_ppm)
         mode_ppm = centres_ppm[(votes * np.log1p(peak) - surprise).argmax(axis=-1)]
-        for _ in range(2):  # mean shift, to get off the grid
+        for _ in range(_MEAN_SHIFTS):  # mean shift, to get off the grid
             away_ppm = rest_ppm - mode_ppm[:, self._column]
             near = above / (1 + (away_ppm / PASSES.screen_ppm) ** 2) ** 2 + 1e-9
             pull, mass = (np.bincount(cell.ravel(), each.ravel(), size) for each in (near * away_ppm, near))
@@ -215,11 +224,14 @@ class DopplerTerm:
         return np.log1p(peak * near).sum(axis=1) - surprise, mode_ppm
 
     def curves(self, candidates: Candidates, *, naming: bool) -> Curves:
-        """In finding, other satellites' lines are still among these, and only the best curve matters."""
+        """Fits the likeliest listed orbits, unlisted ones and a steady carrier to the lines.
+
+        Unless `naming`, other satellites' lines are still among these, and only the best curve matters.
+        """
         geometry, odds = self._geometry, PASSES.naming_odds if naming else PASSES.finding_odds
-        quantiles = np.array([0.25, 0.75] if naming else [0.5])
+        quantiles = np.array(_NAMING_QUANTILES if naming else [0.5])
         trials, area_sr = geometry.trials((quantiles * len(self._observed)).astype(np.int64))
-        listed = np.flatnonzero(geometry.sound)
+        listed = np.flatnonzero(geometry.propagated)
         orbits, base = (
             np.vstack([geometry.listed[listed], trials]),
             np.append(listed, [UNLISTED] * len(trials)),

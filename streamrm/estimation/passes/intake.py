@@ -19,11 +19,13 @@ PASSES = TUNING.passes
 
 
 def less_known_gains(window: Window, feed: Feed) -> Window:
+    """The window with the station table's gains taken off its powers."""
     gains_db = [(name in feed.stations and feed.stations[name].gain_db) or 0.0 for name in window.stations]
     return dataclasses.replace(window, rss_dbm=window.rss_dbm - gains_db)
 
 
 def admit(memory: PassMemory, window: Window) -> tuple[PassMemory, Readings]:
+    """The memory with this window's stations, powers and lines, and its history unpacked."""
     now_s, reporting = window.end_ns / NS_PER_S, set(window.stations)
     kept = np.flatnonzero([now_s - each.last_s < PASSES.forget_s for each in memory.receivers])
     receivers = [memory.receivers[column] for column in kept]

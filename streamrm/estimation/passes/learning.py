@@ -20,6 +20,7 @@ _TEACHING_ACCOUNTS = 40  # the likeliest, which hold nearly all the weight
 
 
 def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver]) -> Lesson:
+    """What a pass says of each station's antenna and oscillator, averaged over its likeliest orbits."""
     lesson = Lesson(
         heard_db={
             receivers[own["station"][0]].name: float(
@@ -109,7 +110,7 @@ def _health_after(memory: PassMemory, track: Track, places_m: Floats) -> bytes:
 
 
 def learn(memory: PassMemory, track: Track, places_m: Floats) -> PassMemory:
-    """From a pass that is over."""
+    """The memory with a finished pass's lesson applied to the stations, their health and the channel."""
     memory, lesson = replace(memory, health=_health_after(memory, track, places_m)), track.lesson
     if track.local:
         return memory

@@ -28,6 +28,8 @@ class _PassV1(msgspec.Struct):
 
 
 class PassMemoryV1(msgspec.Struct):
+    """The fields of a version 1 wide feed that carry over."""
+
     traces: dict[str, _TraceV1] = {}
     passes: tuple[_PassV1, ...] = ()
     tracks_begun: int = 0
@@ -66,6 +68,7 @@ def _track(old: _PassV1, end_ns: int) -> Track:
 
 
 def migrated_passes(old: PassMemoryV1) -> PassMemory:
+    """Keeps the stations' power, the passes under way and the count of tracks."""
     if not old.traces:
         return PassMemory(tracks_begun=old.tracks_begun)
     records = np.zeros(len(old.traces), health.RECORD)

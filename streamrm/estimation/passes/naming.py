@@ -21,9 +21,12 @@ from streamrm.estimation.passes.samples import Records, by_station, evenly, in_o
 from streamrm.estimation.passes.state import Receiver
 
 PASSES = TUNING.passes
-_SHIFTS = ndtri((np.arange(9) + 0.5) / 9)  # standard normal, and evenly spread
+_SHIFT_COUNT = 9  # places along the track at which a companion is tried
+_SHIFTS = ndtri((np.arange(_SHIFT_COUNT) + 0.5) / _SHIFT_COUNT)  # standard normal, and evenly spread
 _SILENT_SAMPLES = 3  # of each station that heard nothing
 _SINE_DOUBT = 0.15  # of where one station starts to hear what another does
+_EDGE_ROWS = 3  # a floor must be seen within so many rows of a signal for its edge to be abrupt
+_KEPT_LISTED = 3  # curves that are weighed however far they trail, so that a pass has names to show
 
 
 @cache
@@ -45,6 +48,7 @@ class Evidence:
 
     @cached_property
     def heard(self) -> Records:
+        """The lines and the powers together, in order of time."""
         return in_order([self.lines, self.powers])
 
     @cached_property
@@ -67,7 +71,7 @@ class Evidence:
             for row, sign in ((rows[0], 1), (rows[-1], -1)):
                 sample = self.powers[row]
                 beyond_s = sign * (sample["time_s"] - quiet_s)
-                seen = ((beyond_s > 0) & (beyond_s < 3 * PASSES.row_s)).any()
+                seen = ((beyond_s > 0) & (beyond_s < _EDGE_ROWS * PASSES.row_s)).any()
                 edges[row] = sign * (seen and sample["rss_dbm"] > sample["floor_dbm"] + PASSES.abrupt_db)
         return edges
 
@@ -88,6 +92,8 @@ class Accounts:
 
 
 class Weighing:
+    """The posterior over who made one pass: `weights` for the accounts, and `local` for no satellite."""
+
     def __init__(self, evidence: Evidence, candidates: Candidates, receivers: Sequence[Receiver]) -> None:
         self.evidence, self.candidates = evidence, candidates
         samples = (
@@ -126,7 +132,7 @@ class Weighing:
         moving = np.where(curves.satellite == STEADY, -np.inf, curves.log_weight)
         rows = np.flatnonzero(moving > moving.max() - PASSES.hopeless)
         rows = np.union1d(
-            rows, np.argsort(-np.where(curves.satellite < 0, -np.inf, moving), kind="stable")[:3]
+            rows, np.argsort(-np.where(curves.satellite < 0, -np.inf, moving), kind="stable")[:_KEPT_LISTED]
         )
         rows = rows[curves.satellite[rows] != STEADY]
         values, axes = np.linalg.eigh(curves.covariance[rows, :4, :4])
@@ -140,7 +146,7 @@ class Weighing:
     def _sampled(self) -> Accounts:
         """Power alone is blunt, so orbits are sampled from their priors and need no fit."""
         geometry, candidates, time_s = self.geometry, self.candidates, self.evidence.powers["time_s"]
-        rows = np.flatnonzero(geometry.sound)
+        rows = np.flatnonzero(geometry.propagated)
         listed = self._with_power(Accounts(rows, rows, geometry.listed[rows], rows, candidates.listed[rows]))
         best = rows[np.argsort(-listed.log_weight, kind="stable")[: PASSES.companions[1]]]
         base, shifts = best.repeat(len(_SHIFTS)), np.tile(_SHIFTS, len(best))

@@ -30,7 +30,8 @@ _EARTH_SPIN_RAD_S = 7.292115e-5
 _LEAST_HEIGHT_KM = 50.0
 _TRIAL_REACH = np.array([700.0, 0.65])  # s and rad each way: beyond them no low satellite is up
 _MOST_HORIZON_COST = 8.0  # of one sample, which may be something else
-_satrec = lru_cache(maxsize=4096)(to_satrec)
+_CACHED_SATELLITES = 4096  # SGP4 records: more than are ever in view at once
+_satrec = lru_cache(maxsize=_CACHED_SATELLITES)(to_satrec)
 
 
 class Looks(NamedTuple):
@@ -88,13 +89,16 @@ class Geometry:
         states = propagate_inertial(records, np.append(time_s, self.middle_s))
         states = (states.reshape(len(sets), len(time_s) + 1, 2, 3) @ self._frame.T).reshape(*states.shape)
         self._middle_states = states[:, -1]
-        self.sound = np.asarray(np.isfinite(states).all(axis=(1, 2)))
-        self.listed = np.where(self.sound[:, None], self._circles_through(states[:, -1]), _trial_orbits()[0])
+        self.propagated = np.asarray(np.isfinite(states).all(axis=(1, 2)))
+        self.listed = np.where(
+            self.propagated[:, None], self._circles_through(states[:, -1]), _trial_orbits()[0]
+        )
         departure = np.nan_to_num(states[:, :-1].transpose(2, 0, 1) - self._circle(self.listed, slice(None)))
         self._departure = np.pad(departure, ((0, 0), (0, 1), (0, 0)))  # the last is UNLISTED's
         self._age_days = np.abs([each.epoch_ns / NS_PER_S - self.middle_s for each in sets]) / 86_400
 
     def rate_rad_s(self, orbits: Floats) -> Floats:
+        """The mean motion of each circular orbit, by Kepler's third law."""
         return np.asarray(np.sqrt(_GRAVITY_KM3_S2 / (self._ground_km + np.exp(orbits[..., HEIGHT])) ** 3))
 
     def _circles_through(self, states: Floats) -> Floats:
@@ -127,11 +131,15 @@ class Geometry:
         return state[:3] / range_km, state[3:], range_km
 
     def rate_km_s(self, orbits: Floats, base: Ints) -> Floats:
+        """The range rate at every sample, positive while receding. `base` is as in `looks`."""
         towards, velocity_km_s, _ = self._relative(orbits, base, slice(None))
         return np.asarray((towards * velocity_km_s).sum(axis=0))
 
     def looks(self, orbits: Floats, base: Ints, samples: Ints | slice = slice(None)) -> Looks:
-        """`base` gives the listed satellite whose departure each orbit shares, or UNLISTED."""
+        """How each orbit looks from the stations at the samples.
+
+        `base` gives the listed satellite whose departure each orbit shares, or UNLISTED.
+        """
         towards, velocity_km_s, range_km = self._relative(orbits, base, samples)
         axes = self._axes[..., samples]
         north, east, sine = np.einsum("ijn,j...n->i...n", axes, towards)

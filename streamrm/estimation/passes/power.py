@@ -91,6 +91,8 @@ class _Solution(NamedTuple):
 
 
 class PowerTerm:
+    """The likelihood of one pass's powers under any orbit, as a Gaussian process with a linear mean."""
+
     def __init__(self, samples: Records, receivers: Sequence[Receiver]) -> None:
         """`samples` are `condensed`."""
         self._samples, station = samples, samples["station"]
@@ -222,6 +224,7 @@ class PowerTerm:
         return solutions
 
     def log_likelihood(self, looks: Looks) -> Floats:
+        """For each orbit, summed over the kinds of site."""
         return np.asarray(np.logaddexp.reduce([each.log_likelihood for each in self._solve(looks)]))
 
     def fitted_dbm(self, looks: Looks) -> Floats:

@@ -13,8 +13,8 @@ from streamrm.estimation.passes.grouping import curves_among, episodes_among, fi
 from streamrm.estimation.passes.naming import Evidence, Weighing
 from streamrm.estimation.passes.power import condensed
 from streamrm.estimation.passes.samples import (
+    PowerSeries,
     Records,
-    Trace,
     floor_rows,
     from_lines,
     in_order,
@@ -59,12 +59,14 @@ def _affinity(group: _Group, track: Track) -> float:
 
 
 class Review:
-    def __init__(self, memory: PassMemory, traces: dict[int, Trace], sky: SkyView) -> None:
-        self._memory, self._traces = memory, traces
+    """One regrouping and renaming of a wide feed's open passes."""
+
+    def __init__(self, memory: PassMemory, by_column: dict[int, PowerSeries], sky: SkyView) -> None:
+        self._memory, self._by_column = memory, by_column
         held = {each.elements.norad_id: each.elements for track in memory.tracks for each in track.candidates}
         sets = list((held | {each.norad_id: each for each in sky.sets}).values())
         self._candidates = candidates_among(sets, sky.listed, memory.channel)
-        self.floor = floor_rows(traces)
+        self.floor = floor_rows(by_column)
 
     def _weigh(self, evidence: Evidence) -> Weighing:
         return Weighing(evidence, self._candidates, self._memory.receivers)
@@ -76,7 +78,7 @@ class Review:
 
     def _groups(self, lines: Records, curves: list[np.ndarray]) -> list[_Group]:
         """A curve accounts for the power of its time, and is weighed on that of stations with no lines."""
-        loud = in_order([each.samples[each.samples["loud"]] for each in self._traces.values()])
+        loud = in_order([each.samples[each.samples["loud"]] for each in self._by_column.values()])
         loud = loud[loud["time_s"] > self._memory.closed_s]
         during = np.array([_during(loud, lines[rows]) & _lifts_power(lines[rows]) for rows in curves], bool)
         during = during.reshape(len(curves), len(loud))
@@ -87,11 +89,12 @@ class Review:
         ]
 
     def conclude(self) -> PassMemory:
+        """The memory with its passes regrouped and named. Each keeps the track that it shares most with."""
         memory, now_s = self._memory, self._memory.end_ns / NS_PER_S
         records = np.frombuffer(memory.lines, LINE).copy()
         open_rows = np.flatnonzero((records["track"] > 0) | (records["time_s"] > now_s - PASSES.silent_gap_s))
         open_rows = open_rows[records["track"][open_rows] != ENDED]
-        lines = from_lines(records[open_rows], self._traces)
+        lines = from_lines(records[open_rows], self._by_column)
         if (lines["time_s"] >= memory.reviewed_s).any():
             curves = curves_among(lines, self._candidates, memory.receivers)
         else:

@@ -28,29 +28,36 @@ SAMPLE = np.dtype(
 )
 _FLOOR_ROWS, _FLOOR_PERCENTILE = 15, 30  # low, since the tails of a pass count as quiet
 _LEAST_SIGNAL_SHARE = 0.1
+_LEAST_SCATTER_SAMPLES = 5  # fewer give too few second differences for a median
+_NORMAL_MEDIAN_DEVIATION = 0.6745  # in standard deviations; a second difference has √6 of a sample's
+_SMOOTHING_ROWS = 3  # of a running median, which removes a lone spike
 
 
 def floor_share(samples: Records) -> Floats:
+    """The floor's share of each sample's power, capped so that some signal is always left."""
     share = np.exp((samples["floor_dbm"] - samples["rss_dbm"]) * DB)
     return np.asarray(np.minimum(share, 1 - _LEAST_SIGNAL_SHARE))
 
 
 def signal_dbm(samples: Records) -> Floats:
+    """Each sample's power with its floor subtracted."""
     return np.asarray(samples["rss_dbm"] + np.log1p(-floor_share(samples)) / DB)
 
 
 def loud_margin_db(noise_db: float) -> float:
+    """How far over its floor a reading must be to count as a signal."""
     return PASSES.least_rise_db + PASSES.rise_sigmas * noise_db
 
 
 def scatter_db(power_db: Floats) -> float:
     """The noise of one sample, from second differences, which a smooth rise and fall hardly touches."""
-    if len(power_db) < 5:
+    if len(power_db) < _LEAST_SCATTER_SAMPLES:
         return 0.0
-    return float(np.median(np.abs(np.diff(power_db, 2))) / (0.6745 * np.sqrt(6)))
+    return float(np.median(np.abs(np.diff(power_db, 2))) / (_NORMAL_MEDIAN_DEVIATION * np.sqrt(6)))
 
 
 def in_order(parts: list[Records]) -> Records:
+    """Several arrays of samples as one, in order of time."""
     samples = np.concatenate([np.zeros(0, SAMPLE), *parts])
     return samples[np.argsort(samples["time_s"], kind="stable")]
 
@@ -67,7 +74,7 @@ def evenly(samples: Records, most: int) -> Records:
 
 
 @dataclass(frozen=True)
-class Trace:
+class PowerSeries:
     """One station's rows of power."""
 
     samples: Records
@@ -92,9 +99,9 @@ def _stays_level(time_s: Floats, power_db: Floats, quiet: Bools, span_s: float, 
     )
 
 
-def trace_of(
+def series_of(
     readings: Readings, station: int, lines_s: Floats, known_floor_dbm: float | None
-) -> Trace | None:
+) -> PowerSeries | None:
     """With each row judged loud or quiet. None if the station has no power in the history.
 
     `lines_s` are the times of its lines. A row with a line is a signal, as a packet is, unless such rows stay
@@ -108,7 +115,7 @@ def trace_of(
     samples["place_m"], samples["frequency_hz"] = readings.stations_ecef_m[-1, station], np.nan
     if len(readings.stations_ecef_m) > 1:
         samples["place_m"] = readings.stations_ecef_m[rows, station]
-    smooth_dbm = median_filter(power_dbm, 3, mode="nearest")
+    smooth_dbm = median_filter(power_dbm, _SMOOTHING_ROWS, mode="nearest")
     envelope_dbm = _lower_envelope(time_s, smooth_dbm)
     if known_floor_dbm is not None:
         envelope_dbm = np.minimum(envelope_dbm, known_floor_dbm)
@@ -127,23 +134,23 @@ def trace_of(
     else:  # it began inside a pass, or reports only what it hears
         under_db, samples["floor_doubt_db"] = PASSES.unseen_floor_db
         samples["floor_dbm"], samples["loud"], seen = smooth_dbm.min() - under_db, bare & ~quiet.all(), False
-    return Trace(samples, seen)
+    return PowerSeries(samples, seen)
 
 
-def floor_rows(traces: dict[int, Trace]) -> Records:
+def floor_rows(by_column: dict[int, PowerSeries]) -> Records:
     """Every quiet row of the stations that have shown their floor."""
-    return in_order([each.samples[~each.samples["loud"]] for each in traces.values() if each.floor_seen])
+    return in_order([each.samples[~each.samples["loud"]] for each in by_column.values() if each.floor_seen])
 
 
-def from_lines(lines: Records, traces: dict[int, Trace]) -> Records:
+def from_lines(lines: Records, by_column: dict[int, PowerSeries]) -> Records:
     """A floor counts only where the station has shown it with no line."""
     samples = np.zeros(len(lines), SAMPLE)
     for name in lines.dtype.names or ():
         samples[name] = lines[name]
     samples["floor_dbm"], samples["loud"] = -np.inf, True
-    for station, trace in traces.items():
-        own, rows = samples["station"] == station, trace.samples
-        if trace.floor_seen and own.any():
+    for station, series in by_column.items():
+        own, rows = samples["station"] == station, series.samples
+        if series.floor_seen and own.any():
             for name in ("floor_dbm", "floor_doubt_db", "noise_db"):
                 samples[name][own] = np.interp(samples["time_s"][own], rows["time_s"], rows[name])
     return samples

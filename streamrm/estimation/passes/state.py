@@ -46,6 +46,8 @@ class Regular(msgspec.Struct, frozen=True):
 
 
 class Channel(msgspec.Struct, frozen=True):
+    """What has been learned of the feed's frequency channel: who transmits on it, and how cleanly."""
+
     regulars: tuple[Regular, ...] = ()
     stray_passes: float = 0.0  # of unlisted satellites that fly with no listed one
     noise_ppm: float | None = None  # of one line
@@ -85,6 +87,8 @@ class Track(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class PassMemory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
+    """The stored state of a feed with `pattern = "wide"`."""
+
     end_ns: int = 0  # of the last window
     reviewed_s: float = 0.0
     closed_s: float = 0.0  # power up to this time belongs to passes that are over

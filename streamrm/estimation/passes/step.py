@@ -14,12 +14,12 @@ from streamrm.estimation.passes.learning import learn
 from streamrm.estimation.passes.review import Review
 from streamrm.estimation.passes.samples import (
     SAMPLE,
+    PowerSeries,
     Records,
-    Trace,
     floor_rows,
     loud_margin_db,
+    series_of,
     signal_dbm,
-    trace_of,
 )
 from streamrm.estimation.passes.state import ENDED, LINE, PassMemory, Receiver, Track
 from streamrm.estimation.threads import one_blas_thread
@@ -29,30 +29,33 @@ from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S
 
 PASSES = TUNING.passes
+_LEAST_FLOORS = 2  # the median of no more stations than this cannot show which is hot
 
 
 def track_passes(
     memory: PassMemory | None, window: Window, sky: SkyView, feed: Feed
 ) -> tuple[PassMemory, Findings]:
+    """The next memory and the window's findings. With no memory, or after a step back in time, it starts
+    cold."""
     cold = memory is None or not 0 < memory.end_ns <= window.start_ns
     memory = memory or PassMemory()
     window = less_known_gains(window, feed)
     memory, readings = admit(memory.without_tracks() if cold else memory, window)
     if window.end_ns / NS_PER_S >= memory.reviewed_s + PASSES.review_s:
-        traces = _traces(memory, readings, feed)
-        memory = _with_floors(_without_ended(memory, readings, floor_rows(traces)), traces)
+        by_column = _power_series(memory, readings, feed)
+        memory = _with_floors(_without_ended(memory, readings, floor_rows(by_column)), by_column)
         with one_blas_thread():
-            memory = Review(memory, traces, sky).conclude()
+            memory = Review(memory, by_column, sky).conclude()
     return memory, _findings(memory, window, readings, sky, cold)
 
 
-def _traces(memory: PassMemory, readings: Readings, feed: Feed) -> dict[int, Trace]:
+def _power_series(memory: PassMemory, readings: Readings, feed: Feed) -> dict[int, PowerSeries]:
     lines, listed = (
         np.frombuffer(memory.lines, LINE),
         [feed.stations.get(each.name) for each in memory.receivers],
     )
-    traces = (
-        trace_of(
+    found = (
+        series_of(
             readings,
             column,
             lines["time_s"][lines["station"] == column],
@@ -60,14 +63,14 @@ def _traces(memory: PassMemory, readings: Readings, feed: Feed) -> dict[int, Tra
         )
         for column, station in enumerate(listed)
     )
-    return {column: trace for column, trace in enumerate(traces) if trace}
+    return {column: series for column, series in enumerate(found) if series}
 
 
-def _with_floors(memory: PassMemory, traces: dict[int, Trace]) -> PassMemory:
+def _with_floors(memory: PassMemory, by_column: dict[int, PowerSeries]) -> PassMemory:
     receivers = list(memory.receivers)
-    for column, trace in traces.items():
-        newest = trace.samples[-1]
-        floor_dbm = float(newest["floor_dbm"]) if trace.floor_seen else None
+    for column, series in by_column.items():
+        newest = series.samples[-1]
+        floor_dbm = float(newest["floor_dbm"]) if series.floor_seen else None
         receivers[column] = replace(
             receivers[column], floor_dbm=floor_dbm, noise_db=float(newest["noise_db"])
         )
@@ -97,9 +100,9 @@ def _judged_health(memory: PassMemory) -> health.Health:
     records = np.frombuffer(memory.health, health.RECORD).copy()
     floors_dbm = np.array([each.floor_dbm for each in memory.receivers], np.float64)
     seen, deaf = ~np.isnan(floors_dbm), records["run"] >= PASSES.missed_passes
-    hot = floors_dbm > (np.median(floors_dbm[seen]) + PASSES.hot_db if seen.sum() > 2 else np.inf)
+    hot = floors_dbm > (np.median(floors_dbm[seen]) + PASSES.hot_db if seen.sum() > _LEAST_FLOORS else np.inf)
     records["quiet"], records["repeats"] = records["quiet"] * seen, records["repeats"] * deaf
-    records["astray"] = np.where(hot, 1, -1 * deaf)
+    records["miscalibrated"] = np.where(hot, 1, -1 * deaf)
     return records
 
 
@@ -131,7 +134,7 @@ def _anchors(track: Track, memory: PassMemory, readings: Readings, newest: Recor
 def _findings(memory: PassMemory, window: Window, readings: Readings, sky: SkyView, cold: bool) -> Findings:
     records, receivers = _judged_health(memory), memory.receivers
     newest = _newest(receivers, window)
-    newest = newest[health.sound(records)[newest["station"]]]
+    newest = newest[health.healthy(records)[newest["station"]]]
     floored = np.isfinite(newest["floor_dbm"])
     recent = [each for each in memory.tracks if each.end_s >= window.start_ns / NS_PER_S - PASSES.beam_hold_s]
     on_air = [each for each in recent if not each.local and (each.lines or each.end_s > memory.closed_s)]
@@ -161,7 +164,7 @@ def _findings(memory: PassMemory, window: Window, readings: Readings, sky: SkyVi
         floor_dbm=floor_dbm,
         # With no floor, all of a line's power counts as signal, so that cannot be too low.
         floor_uncertain=bool(np.isnan(newest["frequency_hz"]).any() and not floored.any()),
-        sound_ecef_m=newest["place_m"] if len(newest) and (accounted or not signal) else None,
+        healthy_ecef_m=newest["place_m"] if len(newest) and (accounted or not signal) else None,
     )
 
 

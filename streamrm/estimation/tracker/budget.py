@@ -7,13 +7,17 @@ from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.moves import MOVES, PATIENT_MOVES, Move
 
 _PACE = TUNING.pace
+_SHORTEST_BUDGET_S = 1.0  # a shorter window still gets this much, since a switch costs no less in it
 
 
 def open_budget(judge: Judge, *, alone: bool) -> None:
-    """A window that is estimated `alone` has no next one to leave work to, so only the moves bound it."""
+    """Sets the limit on this window's work.
+
+    A window that is estimated `alone` has no next one to leave work to, so only the moves bound it.
+    """
     problem, (station, iterations) = judge.problem, _PACE.large_budget
     budget = max(_PACE.budget, station * len(problem.tied) + iterations * judge.fit.iteration_price)
-    problem.effort.limit = math.inf if alone else budget * max(problem.window_s, 1.0)
+    problem.effort.limit = math.inf if alone else budget * max(problem.window_s, _SHORTEST_BUDGET_S)
 
 
 def _run(judge: Judge, move: Move) -> None:
@@ -22,6 +26,7 @@ def _run(judge: Judge, move: Move) -> None:
 
 
 def run_urgent_moves(judge: Judge) -> None:
+    """Runs each of `MOVES` once, within the budget's share for searches."""
     judge.allowance = judge.problem.effort.limit * _PACE.search_share
     for move in MOVES:
         _run(judge, move)

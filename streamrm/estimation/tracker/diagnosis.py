@@ -27,6 +27,8 @@ def overlaps(shares: Floats) -> Floats:
 
 
 class Diagnosis:
+    """A fit's sources sorted by symptom: `doubted`, `troubled`, and overlapping `pairs`."""
+
     def __init__(self, fit: Fit, setting: Setting) -> None:
         problem, equations = fit.problem, fit.equations
         self.on = on = [source for source in fit.sources if source.off_s == math.inf]

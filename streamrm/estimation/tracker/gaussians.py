@@ -19,6 +19,7 @@ def _outer(vector: Floats) -> Floats:
 
 
 def diagonal(values: Floats) -> Floats:
+    """Diagonal matrices (..., n, n) from their diagonals (..., n)."""
     return np.asarray(values[..., None] * np.eye(values.shape[-1]))
 
 
@@ -30,9 +31,10 @@ class Likelihood(NamedTuple):
 
     @classmethod
     def between(
-        cls, prior: tuple[Floats, Floats], posterior: tuple[Floats, Floats], heat: float
+        cls, prior: tuple[Floats, Floats], posterior: tuple[Floats, Floats], temperature: float
     ) -> "Likelihood":
-        """What takes a prior's mean and precision to a posterior's mean and covariance, divided by `heat`."""
+        """The likelihood that takes a prior's mean and precision to a posterior's mean and covariance, with
+        its log divided by `temperature`."""
         precision = np.asarray(np.linalg.inv(posterior[1]), np.float64)
         scales = np.sqrt(precision.diagonal(axis1=-2, axis2=-1))
         pull = _times(precision, posterior[0]) - _times(prior[1], prior[0])
@@ -40,7 +42,10 @@ class Likelihood(NamedTuple):
         # Rounding can leave a little negative information where the readings say nothing.
         root = scales[..., None] * axes * (values > _LEAST_INFORMATION)[..., None, :]
         information = (root * values[..., None, :]) @ root.swapaxes(-1, -2)
-        return cls(information / heat, _times(root, _times(axes.swapaxes(-1, -2), pull / scales)) / heat)
+        return cls(
+            information / temperature,
+            _times(root, _times(axes.swapaxes(-1, -2), pull / scales)) / temperature,
+        )
 
     def update(self, mean: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
         """Minus the log evidence under a Gaussian prior, and the posterior's mean and covariance."""

@@ -20,6 +20,8 @@ from streamrm.estimation.tracker.naming import from_likely_origins
 from streamrm.estimation.tracker.seeds import around, halves, outline, patches
 
 PLACED = [kind for kind in KINDS if kind is not DiffuseSource]
+_LEAST_REMAINDER = 1e-3  # of the total power, when a source is taken out: its logarithm must be finite
+_SPARE_REPORTS = 2  # for the floor and the noise
 
 
 def by_score(fit: Fit) -> float:
@@ -41,7 +43,9 @@ class Growth:
         self.problem, self.setting, self.switch_s = problem, setting, switch_s
         self._keyed, self._satellites = judge.keyed, judge.satellites
         self._reports = reports = int(np.count_nonzero(problem.weight))
-        self.most = min(setting.config.max_beams, max((reports - 2) // TUNING.reports_for_a_source, 1))
+        self.most = min(
+            setting.config.max_beams, max((reports - _SPARE_REPORTS) // TUNING.reports_for_a_source, 1)
+        )
         self.fits = 0  # made so far
         self.first_key = 0  # of the sources that are new to this search
         self.paused = False  # whether it has left a misfit that more sources could patch
@@ -78,13 +82,13 @@ class Growth:
         powers, gone = {each: each.power(readings)[0] for each in self.on(fit)}, []
         while powers:
             losses = {
-                each: _loss(level - np.log(np.maximum(total - power, 1e-3 * total)), weight)
+                each: _loss(level - np.log(np.maximum(total - power, _LEAST_REMAINDER * total)), weight)
                 for each, power in powers.items()
             }
             worst = min(losses, key=losses.__getitem__)
             if losses[worst] > _loss(level - np.log(total), weight) - TUNING.ending_evidence:
                 break
-            total = np.maximum(total - powers.pop(worst), 1e-3 * total)
+            total = np.maximum(total - powers.pop(worst), _LEAST_REMAINDER * total)
             gone.append(worst)
         return self.solve(fit, self.less(fit, gone)) if gone else fit
 

@@ -17,16 +17,18 @@ RECORD = np.dtype(
         ("quiet", "<f4"),  # windows since the last report
         ("usual_gap", "<f4"),  # windows between reports
         ("bursts", "<f4"),  # a fading count
-        ("astray", "<f4"),  # 1 for hot, -1 for deaf
+        ("miscalibrated", "<f4"),  # 1 for hot, -1 for deaf
         ("run", "<f4"),  # how many readings in a row have been far from the fit, on one side
         ("run_sum", "<f4"),  # of their residuals
     ]
 )
 Health = NDArray[np.void]
 _NEIGHBOURS = slice(1, 6)  # of a station's nearest, which starts with itself
+_REPEAT_QUARTILE = 3  # the upper one, so that a quarter of the stations may be stuck or coarse
 
 
 def note_readings(health: Health, level: Floats, heard: Bools) -> None:
+    """Updates each station's counts of reports, repeats and silent windows, in place."""
     same = level == health["last"]
     health["repeats"] = np.where(heard, np.where(same, health["repeats"] + 1, 0), health["repeats"])
     pace = np.where(heard, 1 / np.minimum(health["reports"] + 1, TUNING.habit_reports), 0)
@@ -42,28 +44,33 @@ def _silence(health: Health) -> Floats:
 
 
 def silent(health: Health) -> Bools:
+    """The stations that have not reported for much longer than their usual interval."""
     return np.asarray(health["quiet"] >= _silence(health))
 
 
 def stuck(health: Health) -> Bools:
-    """A run counts against how often the typical station repeats itself."""
+    """The stations whose run of equal readings is too long for how often the others repeat themselves."""
     rates = np.sort(health["repeat_rate"][health["reports"] > 0])
-    chance = max(rates[3 * (len(rates) - 1) // 4] if len(rates) else 1.0, TUNING.least_repeat_rate)
+    chance = max(
+        rates[_REPEAT_QUARTILE * (len(rates) - 1) // 4] if len(rates) else 1.0, TUNING.least_repeat_rate
+    )
     return np.asarray(-health["repeats"] * np.log(min(chance, 1.0)) > TUNING.stuck_odds)
 
 
 def bursty(health: Health) -> Bools:
+    """The stations with several recent bursts."""
     return np.asarray(health["bursts"] > TUNING.bursts_to_flag)
 
 
-def sound(health: Health) -> Bools:
-    doubted = stuck(health) | bursty(health) | silent(health) | (health["astray"] != 0)
+def healthy(health: Health) -> Bools:
+    """The stations that have reported and have no flag."""
+    doubted = stuck(health) | bursty(health) | silent(health) | (health["miscalibrated"] != 0)
     return np.asarray(~doubted & (health["reports"] > 0))
 
 
 def trust(health: Health) -> Floats:
     """The factor on a station's weight."""
-    doubted = bursty(health) | (health["astray"] != 0)
+    doubted = bursty(health) | (health["miscalibrated"] != 0)
     return np.where(stuck(health), 0.0, np.where(doubted, TUNING.doubted_weight, 1.0))
 
 
@@ -94,17 +101,20 @@ def note_levels(health: Health, offsets: Floats, population: Population) -> None
     """Flags a station that reads far from the rest, or from its known values, with or without a signal.
     `offsets` (2, M) are its gain's and floor's from what was expected."""
     spreads = np.array([np.hypot(population.gain_spread, population.floor_spread), population.gain_spread])
-    limits = np.maximum(TUNING.astray_db * DB, np.array(TUNING.astray_sigmas) * spreads)
+    limits = np.maximum(TUNING.miscalibrated_db * DB, np.array(TUNING.miscalibrated_sigmas) * spreads)
     unlit, lit = np.array([offsets.sum(axis=0), offsets[0]]) / limits[:, None]
     worst = np.where(np.abs(unlit) > np.abs(lit), unlit, lit)
-    far = np.abs(worst) > np.where(health["astray"] != 0, TUNING.astray_release, 1.0)
-    health["astray"] = np.where(far & (health["reports"] >= TUNING.astray_reports), np.sign(worst), 0)
+    far = np.abs(worst) > np.where(health["miscalibrated"] != 0, TUNING.miscalibrated_release, 1.0)
+    health["miscalibrated"] = np.where(
+        far & (health["reports"] >= TUNING.miscalibrated_reports), np.sign(worst), 0
+    )
 
 
 def suspects(names: tuple[str, ...], health: Health) -> tuple[Suspect, ...]:
-    found = {names[m]: Suspect(names[m], "deaf") for m in np.flatnonzero(health["astray"] < 0)}
+    """The flagged stations in order of name, each with its gravest reason."""
+    found = {names[m]: Suspect(names[m], "deaf") for m in np.flatnonzero(health["miscalibrated"] < 0)}
     found |= {names[m]: Suspect(names[m], "bursts") for m in np.flatnonzero(bursty(health))}
-    found |= {names[m]: Suspect(names[m], "hot") for m in np.flatnonzero(health["astray"] > 0)}
+    found |= {names[m]: Suspect(names[m], "hot") for m in np.flatnonzero(health["miscalibrated"] > 0)}
     found |= {names[m]: Suspect(names[m], "stuck") for m in np.flatnonzero(stuck(health))}
     found |= {names[m]: Suspect(names[m], "silent") for m in np.flatnonzero(silent(health))}
     return tuple(found[name] for name in sorted(found))

@@ -14,6 +14,7 @@ _INSIDE = 0.498  # of a window from its middle: clear of the edges after roundin
 
 
 def packed(readings: Readings) -> History:
+    """The readings as they are stored, in single precision."""
     reports = np.array(
         [readings.time_s - readings.row_s[:, None], readings.level, readings.count], np.float32
     )
@@ -21,6 +22,7 @@ def packed(readings: Readings) -> History:
 
 
 def unpacked(history: History) -> Readings:
+    """The stored history as readings, in double precision."""
     offset_s, level, count = history.reports.astype(np.float64)
     time_s = history.row_s[:, None] + offset_s
     return Readings(history.edges_s, history.row_s, time_s, level, count, history.stations_ecef_m)

@@ -18,6 +18,8 @@ from streamrm.estimation.tracker.state import Unfinished
 
 @dataclass
 class Judge:
+    """The best fit so far in one step, and the schedule on which moves may try to better it."""
+
     fit: Fit
     predicted: Estimate  # as it was remembered, before the newest window could pull it
     setting: Setting
@@ -35,16 +37,20 @@ class Judge:
 
     @property
     def problem(self) -> Problem:
+        """That of the best fit."""
         return self.fit.problem
 
     @property
     def now_s(self) -> float:
+        """The middle of the newest window, in seconds since 1970."""
         return float(self.problem.readings.row_s[-1])
 
     def live(self) -> list[Source]:
+        """The sources that have not ended."""
         return [source for source in self.fit.sources if source.off_s == math.inf]
 
     def keyed(self, source: Source) -> Source:
+        """The source with a key that none has had."""
         self.next_key += 1
         return replace(source, key=self.next_key - 1)
 
@@ -134,6 +140,7 @@ class Judge:
         return self.named(fit, self._renamed, self.problem, self.fit.score)
 
     def offer(self, fit: Fit) -> bool:
+        """Takes the fit if it lowers the objective by `Tuning.least_gain`, and says whether it did."""
         self.lag = fit.score - self.fit.score
         better = self.lag < -TUNING.least_gain
         if better:

@@ -19,7 +19,7 @@ from streamrm.sky.geometry import bbox_axes_deg, body_frame, to_ecef_m
 from streamrm.times import NS_PER_S
 
 _NEVER_S = 1e9
-_HEALTH_FIELDS = ("repeats", "repeat_rate", "reports", "quiet", "usual_gap", "bursts", "astray")
+_HEALTH_FIELDS = ("repeats", "repeat_rate", "reports", "quiet", "usual_gap", "bursts", "miscalibrated")
 _HEALTH = np.dtype([("last", "<f8"), *((name, "<f4") for name in _HEALTH_FIELDS)])
 
 
@@ -76,6 +76,8 @@ class _Antenna(msgspec.Struct):
 
 
 class MemoryV1(msgspec.Struct):
+    """The fields of a version 1 tracker that carry over. Their names are those that were stored."""
+
     steps: int = 0
     next_key: int = 1
     next_label: int = 1

@@ -26,7 +26,7 @@ from streamrm.estimation.tracker.origins import (
     UNLISTED,
     Heard,
     Origins,
-    company,
+    heading_price,
     possible,
     round_and_held,
     states_at,
@@ -41,8 +41,8 @@ _SLACK = np.array(
 )
 _WILD_SCALE = 10.0  # a fit from a singular origin has run away
 _OF_FORM = ("unlisted", "elliptical", "tapered", "drifting")
-_RIVALS, _LEAST_RIVAL = 5, 0.005
-_MOST_LOG_ODDS = 30.0
+_RIVALS, _LEAST_RIVAL = 5, 0.005  # the most that an update names, and the least probability of one
+_MOST_LOG_ODDS = 30.0  # nats: as good as certain, and still finite
 _FORM = np.arange(parameter.FORM.start, parameter.FORM.stop)
 # The plain traits side by side, each filled up to two parameters with one that is never fitted.
 _NO_PARAMETER = len(BeamSource.COLUMN)
@@ -55,9 +55,12 @@ _PLAIN_MEANS, _PLAIN_SPREADS = np.array(
         for _, options in parameter.PLAIN_TRAITS.values()
     ]
 ).transpose(2, 1, 0, 3)  # each (without and with, traits, 2)
+_LEAST_WEIGHT = 1e-6  # of an origin, for it to count in the mixture's moments
+_HELD_SLACK_KM_S = 1  # a centre this much faster than its doubt may still be held on the ground
+_PROBE_INSTANTS_S = [-0.5, 0.5]  # about a probe's time: it has no life yet to take two instants from
 
 
-def _likelihood(fit: Fit, index: int, part: Ints, heat: float) -> Likelihood:
+def _likelihood(fit: Fit, index: int, part: Ints, temperature: float) -> Likelihood:
     """Of some of a source's parameters, with all else marginalised. It is flat in any that was not fitted."""
     source, (free, mean, covariance) = fit.sources[index], fit.posterior(index)
     means, matrices = np.zeros((2, _NO_PARAMETER + 1)), np.array([np.eye(_NO_PARAMETER + 1)] * 2)
@@ -65,7 +68,7 @@ def _likelihood(fit: Fit, index: int, part: Ints, heat: float) -> Likelihood:
     matrices[0][fitted], matrices[1][fitted] = source.precision[fitted], covariance
     chosen = part[..., :, None], part[..., None, :]
     return Likelihood.between(
-        (means[0][part], matrices[0][chosen]), (means[1][part], matrices[1][chosen]), heat
+        (means[0][part], matrices[0][chosen]), (means[1][part], matrices[1][chosen]), temperature
     )
 
 
@@ -85,10 +88,10 @@ def _motions(beam: BeamSource, form: Likelihood) -> list[int]:
     swept = [kernel.NORTH_FIXED, kernel.FLIGHT_FIXED] * (
         speed_km_s + doubt_km_s / 2 > TUNING.slowest_sweep_km_s
     )
-    return [kernel.HELD] * (speed_km_s < doubt_km_s + 1 or not swept) + swept
+    return [kernel.HELD] * (speed_km_s < doubt_km_s + _HELD_SLACK_KM_S or not swept) + swept
 
 
-def _heat(fit: Fit, index: int) -> float:
+def _temperature(fit: Fit, index: int) -> float:
     """By how much the evidence is divided: more where the readings under the beam stray more than noise."""
     equations, source = fit.equations, fit.sources[index]
     share = (source.power(fit.problem.readings) / equations.total) ** 2 * (fit.problem.weight > 0)
@@ -106,9 +109,8 @@ def _antenna_signs(fit: Fit, index: int) -> tuple[float, ...]:
     variance = variance + (np.array(TUNING.antenna_spreads_db)[:, None] * DB) ** 2
     squares = (TUNING.tail_dof + 1) * np.log1p(values**2 / variance / TUNING.tail_dof)
     cost = (np.log(variance) + squares).sum(axis=1) / 2
-    if fit.trace(
-        index
-    ):  # so few stations may then bear a beam that its parameters take up much of the errors
+    # With a trace, so few stations may bear a beam that its parameters take up much of the errors.
+    if fit.trace(index):
         source, (free, _, covariance) = fit.sources[index], fit.posterior(index)
         told = 1 - (covariance * source.precision[free][:, free]).sum(axis=1)
         fitted = told[source.ORDER[free] == 0].sum()
@@ -155,7 +157,7 @@ def from_likely_origins(
     heard = Heard.of(orbits, satellites, beam.at_s, TUNING.lines.unlisted_share) if orbits else None
     origins = round_and_held(beam, states, mask_deg, math.hypot(half_range, TUNING.width_slack), heard)
     cost = (
-        _verdicts(beam, form, beam.at_s + np.array([-0.5, 0.5]), origins, origins.price, scale).cost
+        _verdicts(beam, form, beam.at_s + np.array(_PROBE_INSTANTS_S), origins, origins.price, scale).cost
         + origins.price
     )
     fit.problem.effort.spent += TUNING.pace.recast
@@ -212,7 +214,7 @@ def _weigh(
     away = np.abs(scales)
     beyond = np.log1p((np.maximum(away - half_range, 0) / TUNING.width_slack) ** 2)
     cost = verdicts.cost + price + beyond - np.minimum(away, half_range) ** 2 / (2 * scale_spread**2)
-    cost[having["unlisted"]] += company(verdicts.state[having["unlisted"]], states)
+    cost[having["unlisted"]] += heading_price(verdicts.state[having["unlisted"]], states)
     cost = np.where(
         (away < _WILD_SCALE) & np.isfinite(cost), cost, np.nanmax(cost[np.isfinite(cost)]) + _MOST_LOG_ODDS
     )
@@ -270,10 +272,10 @@ def _better_aim(beam: BeamSource, weighed: _Weighed, middle_s: float) -> Aim | N
 
 
 def _plain_traits(
-    fit: Fit, index: int, heat: float, setting: Setting
+    fit: Fit, index: int, temperature: float, setting: Setting
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For each of `PLAIN_TRAITS`: its log odds, and the mean, precision and price of its matched prior."""
-    beam, likelihood = fit.sources[index], _likelihood(fit, index, _PLAIN, heat)
+    beam, likelihood = fit.sources[index], _likelihood(fit, index, _PLAIN, temperature)
     assert isinstance(beam, BeamSource)
     shares = setting.expected.shares(beam.signs)
     having = np.array([trait_share(trait, shares, setting) for trait in parameter.PLAIN_TRAITS])
@@ -294,8 +296,8 @@ def review(
     assert isinstance(beam, BeamSource)
     if beam.name and all(each.norad_id != beam.name.satellite.norad_id for each in satellites):
         satellites = [*satellites, beam.name.satellite]
-    heat, instants_s = _heat(fit, index), beam.instants_s(readings)
-    form = _likelihood(fit, index, _FORM, heat)
+    temperature, instants_s = _temperature(fit, index), beam.instants_s(readings)
+    form = _likelihood(fit, index, _FORM, temperature)
     motions = _motions(beam, form)
     slack = _SLACK.copy()
     slack[-2:] += TUNING.slack_sweep_km_s * (len(motions) > 1)
@@ -308,7 +310,7 @@ def review(
     if may_move and (aim := _better_aim(beam, weighed, float(instants_s.mean()))):
         return beam.recast(readings, aim, beam.pattern).loosened(setting)
 
-    likely = weighed.weights > 1e-6
+    likely = weighed.weights > _LEAST_WEIGHT
     roots, weights = weighed.verdicts.root[likely], weighed.weights[likely]
     centre, spread = moments(
         weights / weights.sum(), weighed.verdicts.form[likely], roots @ roots.swapaxes(1, 2)
@@ -322,7 +324,7 @@ def review(
         cost, *after, parameter.NAMELESS
     )
     odds, mean[_PLAIN], precision[_PLAIN[:, :, None], _PLAIN[:, None]], prices = _plain_traits(
-        fit, index, heat, setting
+        fit, index, temperature, setting
     )
     traits = weighed.traits | dict(zip(parameter.PLAIN_TRAITS, odds.tolist(), strict=True))
     heard = _orbits(fit, index) and name.probability > TUNING.plain_probability

@@ -37,6 +37,7 @@ class Network:
 
     @property
     def tied(self) -> Floats:
+        """(M,): 1 where a station's floor is counted from the common one, 0 where the table gives it."""
         return np.where(np.isnan(self.known[1]), 1.0, 0.0)
 
     def of_stations(self, columns: Ints) -> "Network":
@@ -61,11 +62,12 @@ class Network:
         precision = (
             np.minimum(2 * TUNING.outlier_dof / (TUNING.outlier_dof + distance_squared), 1) / spread**2
         )
-        astray = np.minimum(precision, (TUNING.astray_spread_db * DB) ** -2)
-        precision = np.where(self.health["astray"] != 0, astray, precision)
+        miscalibrated = np.minimum(precision, (TUNING.miscalibrated_spread_db * DB) ** -2)
+        precision = np.where(self.health["miscalibrated"] != 0, miscalibrated, precision)
         return np.vstack([precision[0], 0 * precision[0], precision[1], precision * centre])
 
     def problem(self, readings: Readings, antenna_spread: float, window_s: float) -> Problem:
+        """The readings, weighted by each station's health and under what is known of its calibration."""
         population, floor_prior = self.population, self.population.floor_prior
         if len(floors := self.known[1][self.tied == 0]):  # they are a sample of all the floors
             floor_prior = (
@@ -85,8 +87,8 @@ class Network:
 
     def learn(self, fit: Fit) -> None:
         """Empirical Bayes for the noise, and for the spreads of gains and floors."""
-        sound, told, before = (
-            health.sound(self.health),
+        healthy, told, before = (
+            health.healthy(self.health),
             receivers.from_history(fit) + self.retired,
             self.population,
         )
@@ -95,8 +97,11 @@ class Network:
         dark = dark_stations(fit, slice(None))
         gain_spread, floor_spread = before.gain_spread, before.floor_spread
         if not any(isinstance(source, DiffuseSource) for source in fit.sources):  # it would pass for theirs
-            gain_spread, floor_spread = _spreads(told[:, sound], unknown[:, sound], dark[sound], before)
-        self.calibration, noise = fit.calibration, _noise(fit, sound, fit.calibration - centre, before.noise)
+            gain_spread, floor_spread = _spreads(told[:, healthy], unknown[:, healthy], dark[healthy], before)
+        self.calibration, noise = (
+            fit.calibration,
+            _noise(fit, healthy, fit.calibration - centre, before.noise),
+        )
         self.population = Population(noise, gain_spread, floor_spread, fit.floor, before.floor_prior)
 
     def note(self, fit: Fit, shortened: Readings) -> Readings:
@@ -125,6 +130,7 @@ class Network:
             self.population = replace(self.population, floor_prior=(fit.floor, spread))
 
     def stored(self) -> Stations:
+        """As the state keeps it, with every floor counted from the common one."""
         shift = (1 - self.tied) * self.population.floor
         calibration, retired = receivers.with_floors_moved(self.calibration, self.retired, -shift)
         return Stations(self.names, calibration, retired, self.health.tobytes(), self.population)
@@ -185,17 +191,17 @@ def _spreads(told: Floats, unknown: Bools, dark: Bools, before: Population) -> l
     return list(np.sqrt(spreads**2 @ weights / weights.sum()).tolist())
 
 
-def _noise(fit: Fit, sound: Bools, offsets: Floats, before: float) -> float:
+def _noise(fit: Fit, healthy: Bools, offsets: Floats, before: float) -> float:
     """From the change in a station's residual from row to row, which its calibration does not enter. Until
     there are two rows, it is only known to be no more than the scatter of the stations as they are."""
     readings, residual = fit.problem.readings, fit.equations.residual
     earlier, later = readings.count[:-1], readings.count[1:]
-    weight = earlier * later / np.maximum(earlier + later, 1e-9) * sound
+    weight = earlier * later / np.maximum(earlier + later, 1e-9) * healthy
     changes, most = (np.diff(residual, axis=0) * np.sqrt(weight))[weight > 0], np.inf
     if not len(changes):
         dark = receivers.floor_mw(fit) / fit.equations.total[-1]
         changes, most = (
-            (residual[-1] + offsets[0] + dark * offsets[1])[sound & (readings.count[-1] > 0)],
+            (residual[-1] + offsets[0] + dark * offsets[1])[healthy & (readings.count[-1] > 0)],
             before,
         )
     squares = (

@@ -27,6 +27,7 @@ _PLACES, _FORWARD = (np.c_[each.real.ravel(), each.imag.ravel()] for each in np.
 
 
 def in_view(sky: SkyView, rows: Ints) -> list[Satellite]:
+    """These rows of the sky, with their states in km and km/s."""
     states = (np.hstack([sky.position_ecef_m[rows], sky.velocity_ecef_m_s[rows]]) / 1e3).tolist()
     listed = zip(
         rows.tolist(), sky.norad_ids[rows].tolist(), sky.epoch_ns[rows].tolist(), states, strict=True
@@ -38,6 +39,7 @@ def in_view(sky: SkyView, rows: Ints) -> list[Satellite]:
 
 
 def states_at(satellites: list[Satellite], time_s: float) -> Floats:
+    """(n, 6): the satellites' Earth-fixed positions and velocities, coasted to that time."""
     return coast(
         np.array([each.state for each in satellites]), time_s - np.array([each.at_s for each in satellites])
     )
@@ -73,6 +75,7 @@ class Heard:
 
     @classmethod
     def of(cls, orbits: Orbits, satellites: list[Satellite], time_s: float, unlisted_share: float) -> "Heard":
+        """A satellite that the trace was not weighed against gets the worst listed cost."""
         unknown = max(orbits.listed.values())
         listed = np.array([orbits.listed.get(each.norad_id, unknown) for each in satellites])
         evidence = np.logaddexp(
@@ -107,7 +110,7 @@ def lattice(axes_km: Floats, height_km: float, mask_deg: float) -> tuple[Floats,
     return np.hstack([radius_km * above, forward]), spread
 
 
-def company(found: Floats, listed: Floats) -> Floats:
+def heading_price(found: Floats, listed: Floats) -> Floats:
     """Minus the log of how much likelier each unlisted state is than an even spread of headings makes it.
     Launches go to a few inclinations, so a missing satellite probably flies as listed ones do."""
     cosines = unit(found[:, 3:6]) @ unit(listed[:, 3:]).T
@@ -142,7 +145,10 @@ def possible(
     scale_spread: float,
     heard: Heard | None,
 ) -> Origins:
-    """`states` are the satellites' in the middle of the beam's life, `half_s` from its two instants."""
+    """Every origin to weigh for a beam: each orbit, round and elliptical, with each of the `motions`.
+
+    `states` are the satellites' in the middle of the beam's life, `half_s` from its two instants.
+    """
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
     rows, price = _listed(states, axes_km, half_s, mask_deg)
     if heard:

@@ -15,6 +15,9 @@ from streamrm.estimation.model.source import Patch, Setting, Source, ground_axes
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.focus import patch_sigmas
 
+_HEIGHT_STATIONS = 4  # the nearest, itself included, from which the height about a station is taken
+_MERIT_EXPONENT = 4  # on a patch's significance, so that a faint sure patch beats a high doubtful one
+
 
 def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple[Patch, Bools]:
     """The disc about a station where the excess is mostly over half that height, and who is near it."""
@@ -44,8 +47,8 @@ def patches(fit: Fit, barred: Bools, most: int) -> list[tuple[Patch, Bools]]:
     if not high.any():
         return []
     # The second highest about a station, so that one alone makes no patch.
-    height_mw = np.minimum(np.sort(excess_mw[sites.nearest[:, :4]])[:, -2], 2 * excess_mw)
-    merit = high * height_mw * np.minimum(sigmas, 2 * TUNING.patch_clip_sigmas) ** 4
+    height_mw = np.minimum(np.sort(excess_mw[sites.nearest[:, :_HEIGHT_STATIONS]])[:, -2], 2 * excess_mw)
+    merit = high * height_mw * np.minimum(sigmas, 2 * TUNING.patch_clip_sigmas) ** _MERIT_EXPONENT
     found: list[tuple[Patch, Bools]] = []
     while len(found) < most and merit.max() > 0:
         station = int(merit.argmax())

@@ -39,6 +39,8 @@ class Population(msgspec.Struct, frozen=True):
 
 
 class Stations(msgspec.Struct, frozen=True, eq=False):
+    """What has been learned of the M stations, in the order of the history's columns."""
+
     names: tuple[str, ...]
     calibration: Floats  # (2, M): the gain, and the log of the floor over the common one
     retired: Floats  # (5, M): what rows that have left the history say of those two
@@ -103,6 +105,8 @@ class Unfinished(msgspec.Struct, frozen=True):
 
 
 class Memory(msgspec.Struct, frozen=True, kw_only=True, eq=False):
+    """The stored state of a feed with spot beams."""
+
     steps: int = 0
     next_key: int = 1
     next_track: int = 1

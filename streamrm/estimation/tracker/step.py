@@ -42,6 +42,7 @@ from streamrm.times import NS_PER_S
 def track(
     memory: Memory | None, window: Window, sky: SkyView, feed: Feed, *, cold: bool = False
 ) -> tuple[Memory, Findings]:
+    """The next memory and the window's findings. With `cold`, only the count of track ids is carried over."""
     with one_blas_thread():
         return _track(_usable(memory, window, feed.config, cold), window, sky, feed, cold)
 
@@ -107,6 +108,7 @@ def _learn(judge: Judge, network: Network, habits: Habits) -> None:
 
 
 def settings_of(config: FeedConfig) -> str:
+    """The settings that the stored tracks depend on, as text: when it changes, they are dropped."""
     return repr((config.bbox, config.window_ns, config.width_deg, config.pattern, config.range_loss))
 
 
@@ -214,8 +216,8 @@ def _conclude(memory: Memory, network: Network, judge: Judge, fit: Fit) -> tuple
     network.retire(fit, retiring)
     readings = network.note(fit, readings)
     leaving = [source for source in sources if source.off_s <= readings.edges_s[0, 0]]
-    sound = health.sound(network.health)
-    newest = fit.equations.residual[-1, sound & (fit.problem.weight[-1] > 0)]
+    healthy = health.healthy(network.health)
+    newest = fit.equations.residual[-1, healthy & (fit.problem.weight[-1] > 0)]
     findings = Findings(
         status="ok" if judge.satellites else "no_satellites",
         start="cold" if judge.cold else "warm",
@@ -227,7 +229,7 @@ def _conclude(memory: Memory, network: Network, judge: Judge, fit: Fit) -> tuple
         residual_db=round(float(np.sqrt(np.mean(newest**2))) / DB, 3) if len(newest) else None,
         noise_db=round(population.noise / DB, 3),
         floor_dbm=round(fit.floor / DB, 2),
-        sound_ecef_m=readings.stations_ecef_m[-1, sound],
+        healthy_ecef_m=readings.stations_ecef_m[-1, healthy],
     )
     return Memory(
         steps=judge.step,

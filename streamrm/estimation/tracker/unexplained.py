@@ -24,7 +24,11 @@ from streamrm.estimation.tracker.claims import CLAIMED
 from streamrm.estimation.tracker.focus import alike_since
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, to_ecef_m
 
-_UNHEARD = 1e6  # a variance
+_UNHEARD = 1e6  # the variance of a station with no report, which then says nothing
+# Of a station's nearest, which start with itself: those in Moran's test, and those that may vouch for it.
+_MORAN_NEIGHBOURS, _OUTLIER_NEIGHBOURS = slice(1, 5), slice(1, 7)
+_CACHED_GRIDS = 4  # one for each network and box that a worker serves in turn
+_TRIED_SPREADS = 2  # of `Tuning.field_spreads_db`: those nearest the values' own
 
 
 class _Grid:
@@ -53,7 +57,7 @@ class _Grid:
         return np.asarray(np.maximum(source.power(nodes, with_errors=False)[0], 0))
 
 
-_grid = lru_cache(maxsize=4)(_Grid)
+_grid = lru_cache(maxsize=_CACHED_GRIDS)(_Grid)
 
 
 class _Smooth(NamedTuple):
@@ -66,7 +70,7 @@ class _Smooth(NamedTuple):
 def _smooth_part(sites: Sites, values: Floats, noise: Floats, *, certain: bool = False) -> _Smooth | None:
     """The smooth field that the values are likeliest to hold, if it pays its price."""
     sigmas = np.clip(values / np.sqrt(noise), -TUNING.clip_sigmas, TUNING.clip_sigmas)
-    products = sigmas[:, None] * sigmas[sites.nearest[:, 1:5]]
+    products = sigmas[:, None] * sigmas[sites.nearest[:, _MORAN_NEIGHBOURS]]
     if not certain and products.sum() < TUNING.field_sigmas * math.sqrt(
         2 * (products**2).sum()
     ):  # Moran's test
@@ -74,12 +78,12 @@ def _smooth_part(sites: Sites, values: Floats, noise: Floats, *, certain: bool =
     heard = noise < _UNHEARD
     level = float(values[heard].mean()) if certain else 0.0
     if not certain:  # a station far from all its neighbours is at fault, not the field
-        apart = np.abs(values[:, None] - values[sites.nearest[:, 1:7]]).min(axis=1)
+        apart = np.abs(values[:, None] - values[sites.nearest[:, _OUTLIER_NEIGHBOURS]]).min(axis=1)
         noise = np.maximum(noise, (apart / 2) ** 2)
     # The spread is near the values' own, so only its neighbours on the grid are tried.
     excess = np.mean(((values - level) ** 2 - noise)[heard]) if heard.any() else 0.0
     spreads = np.array(TUNING.field_spreads_db) * DB
-    nearest = spreads[np.argsort(np.abs(spreads - math.sqrt(max(excess, 0))), kind="stable")[:2]]
+    nearest = spreads[np.argsort(np.abs(spreads - math.sqrt(max(excess, 0))), kind="stable")[:_TRIED_SPREADS]]
     options = [
         _Smooth(level, noise, spread, spacings * sites.spacing_km)
         for spread, spacings in product(nearest.tolist(), TUNING.field_ranges)
@@ -120,7 +124,10 @@ def _in_calibration(fit: Fit, offsets: Floats, spreads: tuple[float, float]) -> 
 def field_of(
     fit: Fit, bbox: BoundingBox, noise: float, switch_s: float, offsets: Floats, spreads: tuple[float, float]
 ) -> Field | None:
-    """`offsets` (2, M) are the stations' gains and floors less what was expected, and `spreads` theirs."""
+    """The kriged field over the box, or None if the sources leave nothing that is correlated in space.
+
+    `offsets` (2, M) are the stations' gains and floors less what was expected, and `spreads` theirs.
+    """
     readings = fit.problem.readings
     sites, now_s = readings.sites, float(readings.row_s[-1])
     on = [k for k in fit.free if fit.sources[k].is_on(now_s)]

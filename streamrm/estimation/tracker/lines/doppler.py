@@ -24,7 +24,7 @@ _RIDGE = 1e-6  # one point tells no drift
 
 
 class _Sample(NamedTuple):
-    points: kernel.Points
+    points: kernel.TracePoints
     stations: Ints
     expected: Floats  # (S, 2): of each one's oscillator
     information: Floats  # (S, 2, 2): that its points would give of that
@@ -44,7 +44,7 @@ def _sample(
     doubt = np.asarray(np.linalg.inv(belief[stations, :, :2] + information), np.float64)
     place_km, starts = places_km[station].T.copy(), np.append(starts, len(rows))
     return _Sample(
-        kernel.Points(starts, time_s, place_km, value, weight, doubt, _LINES.tail_dof),
+        kernel.TracePoints(starts, time_s, place_km, value, weight, doubt, _LINES.tail_dof),
         stations,
         expected,
         information,

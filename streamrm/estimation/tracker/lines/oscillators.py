@@ -41,6 +41,7 @@ def advanced(lines: Lines, now_s: float) -> Lines:
 
 
 def with_prior(belief: Floats, offset_ppm: float) -> Floats:
+    """The belief with the prior of any oscillator, whose offset has this spread."""
     return np.asarray(belief + np.array([[offset_ppm**-2, 0, 0], [0, _LINES.drift_ppm_s**-2, 0]]))
 
 

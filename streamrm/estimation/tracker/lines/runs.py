@@ -15,6 +15,7 @@ from streamrm.times import NS_PER_S
 
 _LINES = TUNING.lines
 NO_LINE = kernel.NO_LINE
+_BRIDGING_LINES = 3  # the fewest with which `kernels.lines.link` continues a run after a miss
 
 
 def _first_lines(count: int, time_s: float) -> Lines:
@@ -73,7 +74,10 @@ def _folded(points: Points, now_s: float, window_s: float) -> Points:
 
 
 def with_lines(lines: Lines | None, kept: Ints, count: int, window: Window, columns: Ints) -> Lines | None:
-    """Of `count` stations, the `kept` ones of before come first. `columns` gives each report's station."""
+    """Adds a window's frequencies to the runs. None until any station has reported one.
+
+    Of `count` stations, the `kept` ones of before come first. `columns` gives each report's station.
+    """
     if lines is None:
         if np.isnan(window.frequency_hz).all():
             return None
@@ -116,7 +120,9 @@ def _with_window(lines: Lines, window: Window, columns: Ints) -> Lines:
     )
     recent = points.time_s >= min(now_s - _LINES.span_s, window.start_ns / NS_PER_S)
     left = np.bincount(points.run[recent] + 1, minlength=len(key) + 1)[1:] > 0
-    failed = (filters[:, kernel.LINES] < 3) & (filters[:, kernel.MISSES] > 0)  # it cannot be continued
+    failed = (filters[:, kernel.LINES] < _BRIDGING_LINES) & (
+        filters[:, kernel.MISSES] > 0
+    )  # it cannot be continued
     lines = _taken(oscillators.advanced(lines, now_s), left & ~failed, recent)
     lined = lines.lined.copy()
     lined[lines.runs.station[confirmed(lines)]] = True

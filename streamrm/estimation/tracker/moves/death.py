@@ -13,6 +13,7 @@ from streamrm.estimation.tracker.judge import Judge
 
 
 def deaths(judge: Judge) -> Iterator[list[Source]]:
+    """Proposes the fit without each weakly supported source, the weakest first."""
     supports = {judge.fit.sources[index].key: support(judge.fit, index) for index in judge.fit.free}
     for key in sorted(supports, key=supports.__getitem__):
         if supports[key] < TUNING.doubted_evidence and judge.due(f"drop {key}"):

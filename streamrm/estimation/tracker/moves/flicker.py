@@ -11,7 +11,8 @@ from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import DB, TUNING
 from streamrm.estimation.tracker.judge import Judge
 
-_ITERATIONS = 4
+_ITERATIONS = 4  # of Gauss-Newton: the judge refits the result anyway
+_LEAST_REMAINDER = 1e-3  # of the total power after the jumps, whose logarithm must be finite
 
 
 def jumped(judge: Judge) -> Iterator[list[Source]]:
@@ -24,7 +25,9 @@ def jumped(judge: Judge) -> Iterator[list[Source]]:
         return
     powers, jumps = np.maximum([each.power(readings)[-1] for each in on], 0), np.zeros(len(on))
     for _ in range(_ITERATIONS):
-        total = np.maximum(equations.total[-1] + np.expm1(jumps) @ powers, 1e-3 * equations.total[-1])
+        total = np.maximum(
+            equations.total[-1] + np.expm1(jumps) @ powers, _LEAST_REMAINDER * equations.total[-1]
+        )
         residual, shares = (
             equations.residual[-1] - np.log(total / equations.total[-1]),
             np.exp(jumps)[:, None] * powers / total,

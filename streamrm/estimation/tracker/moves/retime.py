@@ -12,12 +12,15 @@ from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.judge import Judge
 
+_LEAST_REMAINDER = 1e-4  # of the total power, when a source is taken out: its logarithm must be finite
+_SINGLE_ROW_WINDOWS = 1.5  # a shorter row is one window, whose reports still have their own times
+
 
 def _savings(fit: Fit, source: Source, widened: Source) -> Floats:
     """(T, M): by how much each report's misfit is less with the source on than off."""
     readings, equations = fit.problem.readings, fit.equations
     level = equations.residual + np.log(equations.total)
-    others = np.maximum(equations.total - source.power(readings), 1e-4 * equations.total)
+    others = np.maximum(equations.total - source.power(readings), _LEAST_REMAINDER * equations.total)
     off, on = (
         np.log1p((level - np.log(total)) ** 2 * fit.problem.weight / TUNING.tail_dof)
         for total in (others, others + np.maximum(widened.power(readings), 0))
@@ -30,7 +33,7 @@ def _instants(fit: Fit, savings: Floats) -> tuple[Floats, Floats, Floats]:
     readings = fit.problem.readings
     times_s = [np.append(readings.edges_s[:, 0], math.inf)]
     before = [np.append(0, savings.sum(axis=1).cumsum())]
-    for row in np.flatnonzero(np.diff(readings.edges_s)[:, 0] < 1.5 * fit.problem.window_s)[
+    for row in np.flatnonzero(np.diff(readings.edges_s)[:, 0] < _SINGLE_ROW_WINDOWS * fit.problem.window_s)[
         -TUNING.unmerged_rows :
     ]:
         order = np.argsort(readings.time_s[row], kind="stable")
@@ -59,6 +62,7 @@ def _retimed(fit: Fit, source: Source) -> Source | None:
 
 
 def other_times(judge: Judge) -> Iterator[list[Source]]:
+    """Proposes a better start or end for each source, where the reports favour one."""
     for key, life in [(each.key, (each.on_s, each.off_s)) for each in judge.fit.sources]:
         fit = judge.fit
         index = [each.key for each in fit.sources].index(key)

@@ -19,6 +19,7 @@ from streamrm.estimation.tracker.naming import from_likely_origins
 from streamrm.estimation.tracker.seeds import territory
 
 _LINES = TUNING.lines
+_LEAST_MISSES = 2  # hearings without a trace, for it to have ended: one may be chance
 
 
 def _life_s(judge: Judge, hearings: Hearings, trace: int) -> tuple[float, float]:
@@ -28,7 +29,7 @@ def _life_s(judge: Judge, hearings: Hearings, trace: int) -> tuple[float, float]
     rows = np.flatnonzero(stations >= _LINES.life_share * stations.max())
     late = np.unique(hearings.cells[1, own])
     missed = np.isin(hearings.cells[1], late) & (hearings.cells[0] > rows[-1]) & ~own
-    ended = rows[-1] < len(edges_s) - 1 and missed.sum() >= max(stations.max(), 2)
+    ended = rows[-1] < len(edges_s) - 1 and missed.sum() >= max(stations.max(), _LEAST_MISSES)
     return float(edges_s[rows[0], 0]), float(edges_s[rows[-1], 1]) if ended else math.inf
 
 
