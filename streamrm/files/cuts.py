@@ -8,6 +8,7 @@ ROWS_COMPARED = 200
 _NUMBER = re.compile(r"[-+]?\d+(?:\.(?P<decimals>\d*))?(?P<exponent>e[-+]?\d+)?", re.ASCII)
 _LOST_DIGIT = 3.0  # a lost digit divides by ten or more, which leaves room for a column's own spread
 _ROWS_OF_A_FIXED_FORMAT = 20
+_LOST_EXPONENT_DIGIT = 1e6  # likewise, where a lost digit of the exponent is a factor of 10^9 or so
 
 
 def _tidy(cell: str) -> str:
@@ -26,6 +27,6 @@ def looks_cut(cell: str, above: Sequence[str]) -> bool:
     if cell.endswith(".") or (len(numbers) >= _ROWS_OF_A_FIXED_FORMAT and decimals[0] < min(decimals[1:])):
         return True
     size, sizes = abs(float(cell)), [abs(float(each[0])) for each in numbers]
-    if all(each["exponent"] for each in numbers):  # a lost digit of the exponent is a factor of 10^9 or so
-        return not number["exponent"] or size > 1e6 * max(sizes)
+    if all(each["exponent"] for each in numbers):
+        return not number["exponent"] or size > _LOST_EXPONENT_DIGIT * max(sizes)
     return not decimals[0] and size * _LOST_DIGIT < min(sizes)

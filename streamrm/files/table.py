@@ -53,6 +53,8 @@ def _names(line: str, separator: str) -> list[str]:
 
 
 class Header:
+    """A table's column names, matched without regard to case, spaces or punctuation."""
+
     def __init__(self, names: Sequence[str], source: str) -> None:
         self.names = [name.strip() for name in names]
         while self.names and not self.names[-1]:
@@ -62,6 +64,7 @@ class Header:
         self._source = source
 
     def has(self, *names: str) -> bool:
+        """Whether a column has any of these names."""
         return not self._key_set.isdisjoint(map(_wanted_key, names))
 
     def find(self, *names: str) -> int | None:
@@ -74,6 +77,7 @@ class Header:
         return None
 
     def repeats(self, cells: Sequence[str]) -> bool:
+        """Whether a row is the header again, as where files were joined."""
         return [column_key(cell) for cell in cells[: len(self._keys)]] == self._keys
 
 

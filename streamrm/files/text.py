@@ -35,6 +35,7 @@ _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{4}|[A-Za-z][£¥³¹¼½¾¿¯ƒ†‡‰„‚ˆ˜][A-Za-z]|[£¥¼¯ƒ][a-zÀ-ÿ]|[a-z][À-ÖØ-ÞŠŒŽŸ]|\w[ŠŒŽŸ][a-z]|\ufffd"
 )
 _log = logging.getLogger(__name__)
+_SNIFFED_BYTES = 400  # in which the zero bytes of unmarked UTF-16 are counted
 
 
 class CutShort(InputError):
@@ -55,8 +56,8 @@ def _marked_encoding(head: bytes, source: str) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if max(even, odd) > len(head[:400]) / 4 and min(even, odd) < max(even, odd) / 4:
+    even, odd = head[:_SNIFFED_BYTES:2].count(0), head[1:_SNIFFED_BYTES:2].count(0)
+    if max(even, odd) > len(head[:_SNIFFED_BYTES]) / 4 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -86,6 +87,7 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
 
 @contextmanager
 def open_input(path: Path) -> Iterator[io.BufferedReader]:
+    """Opens a file for reading bytes. Raises InputError with the system's reason if it cannot."""
     try:
         file = path.open("rb")
     except OSError as error:

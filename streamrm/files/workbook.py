@@ -19,6 +19,7 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^<>]*?\br="([A-Z]{1,3})(\d{1,7})"[^<>]
 
 
 def is_workbook(data: bytes) -> bool:
+    """Whether it starts as a zip archive or an old Excel file does. Any zip archive passes."""
     return data.startswith(_MAGIC)
 
 

@@ -14,11 +14,14 @@ from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, length, to_ecef_m
 STATIONS_PER_BEAM = 5
 TYPICAL_RANGE_KM = 750.0
 _GRID_SIDE = 40
-_POLAR_DEG = 60.0
+_POLAR_DEG = 60.0  # of latitude, beyond which a ring of stations is taken to surround the pole
+_LEAST_COSINE = 0.05  # of the latitude, which bounds the margin in longitude near a pole
 
 
 @dataclass(frozen=True)
 class Density:
+    """How closely a network's sites cover its box."""
+
     spacing_km: float  # the median distance from a station to the next
     extent_km: float  # across the whole network
     lobe_km: Floats  # at each node of a grid over the box, the radius that holds enough stations
@@ -60,7 +63,7 @@ def enclosing_bbox(stations: Collection[Station], margin_deg: float) -> Bounding
         north = 90.0
     if gaps_deg[widest] < 180 and north < -_POLAR_DEG:
         south = -90.0
-    lon_margin_deg = margin_deg / max(np.cos(np.radians((south + north) / 2)), 0.05)
+    lon_margin_deg = margin_deg / max(np.cos(np.radians((south + north) / 2)), _LEAST_COSINE)
     west, east = -180.0, 180.0
     if gaps_deg[widest] > 2 * lon_margin_deg + 1 and south > -90 and north < 90:
         west = (lon_deg[(widest + 1) % len(lon_deg)] - lon_margin_deg + 180) % 360 - 180

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from streamrm.pipeline.state import State
 from streamrm.pipeline.step import StepResult, failed_step, step
+from streamrm.radiomap.alerts import AlertState, mark_passes_over
 from streamrm.reports.files import Row
 from streamrm.reports.outcomes import Rejection, shown
 from streamrm.reports.records import Feed, Report, Window
@@ -28,12 +29,16 @@ _log = logging.getLogger(__name__)
 
 
 class Submit(Protocol):
+    """Where a replay's steps run: here, or in a pool of workers."""
+
     def __call__(
         self, state: State, window: Window, sky: SkyView, feed: Feed, /, *, cold: bool
-    ) -> Future[StepResult]: ...
+    ) -> Future[StepResult]:
+        """Starts one `step`."""
 
 
 def step_here(state: State, window: Window, sky: SkyView, feed: Feed, *, cold: bool) -> Future[StepResult]:
+    """Runs the step at once, in this thread. One that raises is logged, and gives a failed update."""
     future: Future[StepResult] = Future()
     try:
         future.set_result(step(state, window, sky, feed, cold=cold))
@@ -138,3 +143,19 @@ def replay(
             yield lanes.finish(jobs.popleft())
     while jobs:
         yield lanes.finish(jobs.popleft())
+
+
+def with_last_passes(results: Iterable[StepResult], feeds: Mapping[str, Feed]) -> Iterator[StepResult]:
+    """The same results, but the end of the input ends each feed's open passes, as a silence would.
+
+    Those events go with the very last result.
+    """
+    states: dict[str, AlertState] = {}
+    held = None
+    for result in results:
+        if held:
+            yield held
+        held, states[result.update.feed] = result, result.state.alerts
+    if held:
+        ends = (event for name, state in states.items() for event in mark_passes_over(state, feeds[name])[1])
+        yield held._replace(events=(*held.events, *ends))

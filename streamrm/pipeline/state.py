@@ -17,6 +17,8 @@ STATE_VERSION = 2
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
+    """All that the next step needs. A feed has `beams` or `passes`, according to its pattern."""
+
     version: int = STATE_VERSION
     beams: Memory | None = None
     passes: PassMemory | None = None
@@ -47,10 +49,12 @@ def _to_array(_: type, stored: Any) -> object:
 
 
 def encode_state(state: State) -> bytes:
+    """As MessagePack, with each array as its type, shape and bytes."""
     return msgspec.msgpack.encode(state, enc_hook=_from_array)
 
 
 def decode_state(data: bytes) -> State:
+    """Migrates an earlier version. Raises InputError for a later one, or for damaged bytes."""
     try:
         version = msgspec.msgpack.decode(data, type=_Versioned).version
         refuse_later("the stored state", version, STATE_VERSION)

@@ -24,11 +24,14 @@ from streamrm.sky.geometry import BoundingBox
 from streamrm.sky.view import SkyView
 from streamrm.times import to_rfc3339
 
-_TYPICAL_RANGE_KM = 700.0
-_WIDE_REACH_KM = 300.0
+_TYPICAL_RANGE_KM = 700.0  # to a low satellite, which turns a beam's width into a distance
+_WIDE_REACH_KM = 300.0  # within which a wide beam's power is much the same
+_CACHED_COVERAGES = 16  # one worker may serve many feeds
 
 
 class StepResult(NamedTuple):
+    """What the service commits together for one window."""
+
     state: State
     update: Update
     events: tuple[Event, ...]
@@ -81,17 +84,16 @@ def _with_watch(update: Update, feed: Feed) -> Update:
     return replace(update, watch=watch, watch_total=watch_total)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=_CACHED_COVERAGES)
 def _coverage(bbox: BoundingBox, healthy_ecef_m: bytes, reach_km: float) -> Coverage:
-    """Remembered, since the sound stations seldom change."""
+    """Remembered, since the healthy stations seldom change."""
     return measure_coverage(bbox, np.frombuffer(healthy_ecef_m).reshape(-1, 3), reach_km)
 
 
 def _publish(
     state: State, window: Window, feed: Feed, findings: Findings, *, has_elements: bool = True
 ) -> StepResult:
-    healthy_ecef_m = findings.healthy_ecef_m
-    bbox = feed.config.bbox
+    stations_m, bbox = findings.healthy_ecef_m, feed.config.bbox
     update = Update(
         feed=feed.name,
         window_start=to_rfc3339(window.start_ns),
@@ -105,9 +107,7 @@ def _publish(
         field=findings.field,
         suspect_stations=findings.suspects,
         bbox=bbox,
-        coverage=None
-        if healthy_ecef_m is None
-        else _coverage(bbox, healthy_ecef_m.tobytes(), _reach_km(feed)),
+        coverage=None if stations_m is None else _coverage(bbox, stations_m.tobytes(), _reach_km(feed)),
         residual_db=findings.residual_db,
         noise_db=findings.noise_db,
         floor_dbm=findings.floor_dbm,

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, length, to_ecef_m
 
-_SIDE = 48
-_CELLS_IN_REACH = 8
+_SIDE = 48  # nodes: 288 bytes in each update
+_CELLS_IN_REACH = 8  # so that rounding a station to its cell hardly moves the edge
 _SMALLEST_CELL_M = 200.0  # so that the Earth's radius in cells fits 16 bits
 
 
@@ -26,6 +26,7 @@ class Coverage(msgspec.Struct, frozen=True, omit_defaults=True):
     sites: bytes = b""
 
     def covers(self, bbox: BoundingBox, lat_deg: Floats, lon_deg: Floats) -> Bools:
+        """Whether a station is within reach of each point. Points outside the box are not covered."""
         (south, north), (west, east) = bbox_axes_deg(bbox, 2, 2)
         last = self.side - 1
         row = np.rint((lat_deg - south) / (north - south) * last).astype(int)
@@ -72,6 +73,7 @@ def _near(stations_ecef_m: Floats, points_ecef_m: Floats, reach_km: float) -> Bo
 
 
 def measure_coverage(bbox: BoundingBox, stations_ecef_m: Floats, reach_km: float) -> Coverage:
+    """Marks the grid's nodes within reach of a station, and adds `sites` if the grid is too coarse."""
     lat_deg, lon_deg = bbox_axes_deg(bbox, _SIDE, _SIDE)
     nodes_ecef_m = to_ecef_m(lat_deg[:, None], lon_deg)
     bits = np.packbits(_near(stations_ecef_m, nodes_ecef_m.reshape(-1, 3), reach_km)).tobytes()

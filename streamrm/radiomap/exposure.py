@@ -72,6 +72,7 @@ class Exposure:
     transmitter: Transmitter | None = None  # as last placed
 
     def extend(self, update: Update, light: _Light, row: int, known: bool) -> None:
+        """Adds one lit window. `row` is the watch point's place in the light's arrays."""
         power_mw = float(light.power_mw[row])
         probability, source_probability = light.probabilities[:, row].tolist()
         if power_mw > self.peak_mw:
@@ -86,6 +87,7 @@ class Exposure:
         self.transmitter = light.transmitter
 
     def row(self) -> tuple[object, ...]:
+        """Its cells, in the order of `COLUMNS`. Means are over the windows that were lit."""
         kind, placed = self.source.kind, self.transmitter
         return (
             *(_as_text(self.watch), self.source.norad_id, _as_text(self.name)),
@@ -160,6 +162,7 @@ class ExposureReport:
         self._estimated_ns = 0
 
     def add(self, updates: Iterable[Update]) -> None:
+        """Takes the next updates. It may be called again with later ones."""
         for update in updates:
             start_ns, end_ns = update.period
             self.covered = Period(self.covered.start_ns if self.covered else start_ns, end_ns)
@@ -183,6 +186,7 @@ class ExposureReport:
         return f"the report covers {to_rfc3339(start_ns)} to {to_rfc3339(end_ns)}{blind}"
 
     def write(self, file: TextIO) -> None:
+        """As CSV, with `COLUMNS` as the header."""
         writer = csv.writer(file)
         writer.writerow(COLUMNS)
         writer.writerows(

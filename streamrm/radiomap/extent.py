@@ -21,6 +21,7 @@ class Extent(NamedTuple):
 
 
 def extent_of(beam: Beam) -> Extent:
+    """From the beam's fitted ellipse, or from its width if it has none."""
     origin_ecef_m = beam.shape.origin_ecef_m if beam.shape else beam.satellite_ecef_m
     centre_ecef_m = to_ecef_m(beam.lat_deg, beam.lon_deg).tolist()
     range_km = math.dist(origin_ecef_m, centre_ecef_m) / 1e3

@@ -40,8 +40,10 @@ def _collection(update: Update, features: list[_Feature]) -> _Json:
 
 
 def hotspots_geojson(update: Update) -> _Json:
+    """A FeatureCollection with a MultiPolygon for each open hotspot."""
     return _collection(update, [_hotspot_feature(hotspot) for hotspot in update.hotspots])
 
 
 def transmitters_geojson(update: Update) -> _Json:
+    """A FeatureCollection with a Point for each ground transmitter."""
     return _collection(update, [_transmitter_feature(each) for each in update.transmitters])

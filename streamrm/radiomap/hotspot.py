@@ -17,7 +17,7 @@ MOSTLY = 0.5  # the `unexplained_share` from which unexplained power is the main
 _UNLISTED_PROBABILITY = 0.5
 
 
-class Satellite(msgspec.Struct, frozen=True, kw_only=True):
+class SatelliteCause(msgspec.Struct, frozen=True, kw_only=True):
     """A satellite behind a hotspot or a watch point's power."""
 
     norad_id: int
@@ -28,7 +28,7 @@ class Satellite(msgspec.Struct, frozen=True, kw_only=True):
     power_dbm: float  # its strongest beam's, at the watch point or at that beam's best in the hotspot
 
 
-class GroundSource(msgspec.Struct, frozen=True, kw_only=True):
+class TransmitterCause(msgspec.Struct, frozen=True, kw_only=True):
     """A ground transmitter behind a hotspot or a watch point's power."""
 
     track: str
@@ -40,6 +40,8 @@ class GroundSource(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Hotspot(msgspec.Struct, frozen=True, kw_only=True):
+    """An area in which the total power reaches the feed's `hotspot_dbm`, and what causes it."""
+
     id: str
     state: HotspotState = "active"
     since: str
@@ -47,12 +49,12 @@ class Hotspot(msgspec.Struct, frozen=True, kw_only=True):
     lat_deg: float  # of the peak
     lon_deg: float
     area_km2: float
-    satellites: tuple[Satellite, ...]  # strongest first
-    transmitters: tuple[GroundSource, ...] = ()  # strongest first
+    satellites: tuple[SatelliteCause, ...]  # strongest first
+    transmitters: tuple[TransmitterCause, ...] = ()  # strongest first
     unexplained_share: float = 0.0  # of the power that no source accounts for, averaged over the area
     outline: Outline
 
 
-def is_unlisted(source: Beam | Satellite | PassJudgement) -> bool:
+def is_unlisted(source: Beam | SatelliteCause | PassJudgement) -> bool:
     """Whether its `name` is only that of a listed neighbour, and so must not be given as the cause."""
     return source.unlisted_probability >= _UNLISTED_PROBABILITY

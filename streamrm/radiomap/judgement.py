@@ -18,6 +18,8 @@ def percent(probability: float) -> str:
 
 
 class Odds(NamedTuple):
+    """One candidate for a pass, with the probability that the pass is its own."""
+
     norad_id: int | None  # None: a satellite that the catalogue lacks
     name: str
     probability: float
@@ -39,6 +41,7 @@ class PassJudgement(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, listed: Pass) -> "PassJudgement":
+        """Keeps only the strongest power of the pass's samples."""
         return cls(
             track=listed.track,
             start=listed.start,
@@ -54,6 +57,7 @@ class PassJudgement(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def duration_s(self) -> float:
+        """From when it was first heard to when it was last."""
         return (from_rfc3339(self.end) - from_rfc3339(self.start)) / NS_PER_S
 
     @property

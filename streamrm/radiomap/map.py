@@ -20,13 +20,16 @@ _MISSED_SHARE_OF_FLOOR = 0.03
 _LEAST_ERROR_DB = 0.05
 _MOST_ERROR_DB = 30.0
 _DEVIATIONS_IN_ERROR_RADIUS = 2.45  # a round normal spread holds 95% within this many
+_MOST_HEIGHT_M = 1e5  # the edge of space: any more is a mistake
 
 
 @dataclass(frozen=True)
 class PointPower:
+    """The map at one place: the beams' power, and the total with transmitters and the field."""
+
     power_dbm: float | None  # None where no satellite contributes
     error_db: float | None  # one standard deviation
-    known: bool  # False where no sound station is near, or the window had no estimate
+    known: bool  # False where no healthy station is near, or the window had no estimate
     total_dbm: float | None = None  # None where nothing is above the noise floor
     total_error_db: float | None = None
 
@@ -74,6 +77,7 @@ class RadioMap:
         self.update = update
 
     def power_mw(self, points_ecef_m: Floats) -> Floats:
+        """The beams' summed power at Earth-fixed points (..., 3)."""
         total_mw = np.zeros(points_ecef_m.shape[:-1])
         for beam in self.update.beams:
             total_mw += beam_power_mw(beam, points_ecef_m)
@@ -118,14 +122,15 @@ class RadioMap:
         return variance
 
     def known(self, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Bools:
-        """Whether a sound station is near enough that a beam on this point would have been seen."""
+        """Whether a healthy station is near enough that a beam on this point would have been seen."""
         lat, lon = np.broadcast_arrays(np.asarray(lat_deg, np.float64), np.asarray(lon_deg, np.float64))
         if self.update.coverage is None:
             return np.zeros(lat.shape, dtype=bool)
         return self.update.coverage.covers(self.update.bbox, lat, lon)
 
     def at(self, lat_deg: float, lon_deg: float, alt_m: float = 0.0) -> PointPower:
-        if not (abs(lat_deg) <= 90 and abs(lon_deg) <= 360 and abs(alt_m) <= 1e5):
+        """All that the map says of one place, rounded to 0.01 dB. Raises InputError if it is no place."""
+        if not (abs(lat_deg) <= 90 and abs(lon_deg) <= 360 and abs(alt_m) <= _MOST_HEIGHT_M):
             raise InputError(
                 f"({lat_deg}, {lon_deg}, {alt_m}) is no place: give latitude from -90 to 90, "
                 "longitude from -180 to 180, and a height in metres"

@@ -16,12 +16,15 @@ MATERIAL_SHARE = 1 / 3  # of the total: one of beams, transmitters and the unexp
 
 
 class PowerParts(NamedTuple):
+    """The power above the noise floor at some points, split among the sources and the unexplained."""
+
     source_mw: Floats  # (sources, ...): the update's beams, then its transmitters
     unexplained_mw: Floats
     total_mw: Floats
     beam_count: int
 
     def share(self, part_mw: Floats) -> Floats:
+        """Of the total, and zero where there is no power."""
         return np.asarray(part_mw / np.where(self.total_mw > 0, self.total_mw, 1))
 
     def answerable(self, level_mw: float | Floats, average: Callable[[Floats], Floats] = np.asarray) -> Bools:
@@ -35,6 +38,7 @@ class PowerParts(NamedTuple):
 
 
 def floor_mw(update: Update) -> float:
+    """The typical station's noise floor, or zero if the update gives none."""
     return 0.0 if update.floor_dbm is None else 10 ** (update.floor_dbm / 10)
 
 
@@ -52,6 +56,7 @@ def above_beams_mw(update: Update, beams_mw: Floats, transmitters_mw: Floats, ex
 
 
 def power_parts(update: Update, lat_deg: ArrayLike, lon_deg: ArrayLike, alt_m: ArrayLike = 0.0) -> PowerParts:
+    """Arrays broadcast. The field counts as a transmitter's shadowing, up to `SHADOWING_DB` over its law."""
     points_ecef_m, beam_count = to_ecef_m(lat_deg, lon_deg, alt_m), len(update.beams)
     source_mw = np.empty((beam_count + len(update.transmitters), *points_ecef_m.shape[:-1]))
     for row, beam in enumerate(update.beams):

@@ -18,10 +18,16 @@ _DOPPLER_SHARE = 5e-5  # a low orbit sweeps about this share of its carrier, hor
 _PADDING = 0.06
 
 Point = tuple[float, float]  # seconds from the pass's start, and the panel's unit
+_LEAST_POWER_SPAN_DB = 4.0  # this and the next three keep a flat panel from magnifying its noise
+_LEAST_MISFIT_SPAN_DB = 2.0
+_LEAST_FREQUENCY_SPAN_KHZ = 0.2
+_LEAST_MISFIT_SPAN_HZ = 20.0
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ChartCandidate:
+    """One row of a chart's key: a satellite that may have made the pass, and how well its curve fits."""
+
     norad_id: int | None  # None: a satellite that the catalogue lacks
     name: str
     chance: str
@@ -32,6 +38,8 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Panel:
+    """One quantity against time, scaled and ready to draw."""
+
     title: str
     limits: tuple[float, float]
     ticks: list[float]
@@ -42,11 +50,13 @@ class Panel:
 
 @dataclass(frozen=True)
 class PassChart:
+    """A pass's panels on one axis of time, with their title and key."""
+
     start: str
     duration_s: float
     title: str
     chance: str
-    candidates: list[Candidate]  # likeliest first
+    candidates: list[ChartCandidate]  # likeliest first
     stations: list[str]  # the most heard, which have curves
     other_stations: int
     time_ticks_s: list[float]
@@ -72,26 +82,28 @@ def _measured_and_curves(satellite_pass: Pass, quantity: str) -> tuple[Floats, F
     return _column(getattr(satellite_pass.samples, quantity), count), predicted
 
 
-def candidates_of(judgement: PassJudgement, drawn: Sequence[int | None] = ()) -> list[Candidate]:
+def candidates_of(judgement: PassJudgement, drawn: Sequence[int | None] = ()) -> list[ChartCandidate]:
     """The likeliest listed satellite, an unlisted one, and the rivals that have a chance or are `drawn`."""
     odds = judgement.odds
     named = {each.norad_id for each in odds}
     odds += [Odds(norad_id, f"NORAD {norad_id}", 0.0) for norad_id in drawn if norad_id not in named]
     return [
-        Candidate(norad_id, name, percent(probability) if probability >= LEAST_RIVAL_PROBABILITY else "<1%")
+        ChartCandidate(
+            norad_id, name, percent(probability) if probability >= LEAST_RIVAL_PROBABILITY else "<1%"
+        )
         for norad_id, name, probability in odds
         if probability >= LEAST_RIVAL_PROBABILITY or norad_id in (judgement.norad_id, None, *drawn)
     ]
 
 
-def _candidates_with_curves(satellite_pass: Pass, judgement: PassJudgement) -> list[Candidate]:
+def _candidates_with_curves(satellite_pass: Pass, judgement: PassJudgement) -> list[ChartCandidate]:
     misfits_db, misfits_hz = (
         [_median_size(row) for row in np.subtract(*_measured_and_curves(satellite_pass, quantity))]
         for quantity in ("rss_dbm", "frequency_hz")
     )
     drawn = [curve.norad_id for curve in satellite_pass.curves[:_MOST_CURVES]]
 
-    def with_curve(candidate: Candidate) -> Candidate:
+    def with_curve(candidate: ChartCandidate) -> ChartCandidate:
         curve = drawn.index(candidate.norad_id)
         return replace(candidate, curve=curve, misfit_db=misfits_db[curve], misfit_hz=misfits_hz[curve])
 
@@ -165,10 +177,10 @@ def _panels(satellite_pass: Pass, layout: _Layout, likeliest: str) -> list[Panel
     measured_hz, curves_hz = _measured_and_curves(satellite_pass, "frequency_hz")
     panels = []
     if np.isfinite(rss_dbm).any():  # the scale is the readings' own: a rival's curve may leave it
-        panels.append(layout.panel("Power, dBm", rss_dbm, curves_dbm, rss_dbm, 4.0))
+        panels.append(layout.panel("Power, dBm", rss_dbm, curves_dbm, rss_dbm, _LEAST_POWER_SPAN_DB))
     if not np.isfinite(measured_hz).any():
         return panels + layout.difference(
-            f"Power less the curve of {likeliest}, dB", rss_dbm, curves_dbm, 2.0
+            f"Power less the curve of {likeliest}, dB", rss_dbm, curves_dbm, _LEAST_MISFIT_SPAN_DB
         )
     shown_hz = _plausible_hz(measured_hz, curves_hz)
     zero_hz = round(satellite_pass.carrier_hz or float(np.median(shown_hz)), -3)
@@ -176,8 +188,10 @@ def _panels(satellite_pass: Pass, layout: _Layout, likeliest: str) -> list[Panel
     title = f"Frequency, kHz from {zero_hz / 1e6:.3f} MHz"
     return [
         *panels,
-        layout.panel(title, measured_khz, curves_khz, shown_khz, 0.2),
-        *layout.difference(f"Frequency less the curve of {likeliest}, Hz", measured_hz, curves_hz, 20.0),
+        layout.panel(title, measured_khz, curves_khz, shown_khz, _LEAST_FREQUENCY_SPAN_KHZ),
+        *layout.difference(
+            f"Frequency less the curve of {likeliest}, Hz", measured_hz, curves_hz, _LEAST_MISFIT_SPAN_HZ
+        ),
     ]
 
 

@@ -11,6 +11,8 @@ from streamrm.radiomap.update import Update
 
 
 class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The highest powers in a span of time, of one window or of many joined."""
+
     start_ns: int
     end_ns: int
     peak_dbm: float | None  # of any source or hotspot
@@ -19,14 +21,17 @@ class Peaks(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def period(self) -> Period:
+        """The span, its blind parts included."""
         return Period(self.start_ns, self.end_ns)
 
     @property
     def estimated_ns(self) -> int:
+        """For how much of the span there was an estimate."""
         return self.end_ns - self.start_ns - self.blind_ns
 
     @classmethod
     def of(cls, update: Update) -> "Peaks":
+        """Of one window, which is wholly blind if it has no coverage."""
         peaks_dbm: list[float | None]
         # A wide beam peaks under its satellite, far from any antenna, so its pass's samples stand in for it.
         if on_air := {beam.track for beam in update.beams if beam.pattern == WIDE}:

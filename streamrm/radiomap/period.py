@@ -23,6 +23,7 @@ class Period(NamedTuple):
 
     @property
     def length_ns(self) -> int:
+        """Zero if it ends before it starts."""
         return max(self.end_ns - self.start_ns, 0)
 
     def within(self, other: "Period") -> "Period":
@@ -30,6 +31,7 @@ class Period(NamedTuple):
         return Period(max(self.start_ns, other.start_ns), min(self.end_ns, other.end_ns))
 
     def holds(self, time_ns: int) -> bool:
+        """True at its start, and false at its end."""
         return self.start_ns <= time_ns < self.end_ns
 
     def overlaps(self, start_ns: int, end_ns: int) -> bool:

@@ -47,10 +47,19 @@ _HORIZON_KM = 3000.0  # about how far off a low satellite can be heard
 _LIKELY = 0.5
 _NO_POWER_DBM = -999.0
 _SCALED_PERCENTILE = 99  # a transmitter's sharp peak may run off the scale
+_USUAL_PEAK_DBM = -90.0  # sets the scale of a map with neither a floor nor a source
+_USUAL_PEAK_OVER_FLOOR_DB = 20  # sets the scale of a map with no floor
+_SCALE_ROUNDING_DB = 5  # the scale starts on a multiple of this, one under the floor
+_TOLERANCES_PER_CELL = 25  # a contour is simplified by no more than this part of a cell
+_MOST_REACH_DEG = 25.0  # of the grid about one source
+_LEAST_ELEVATION_DEG = 5.0  # a footprint stretches without limit at the horizon
+_LEAST_CIRCLE_KM = 0.1  # an error of zero would leave no grid to draw on
 
 
 @dataclass(frozen=True)
 class BeamShape:
+    """A beam's outline and label on the map."""
+
     title: str
     certainty: Certainty
     chance: str  # that the title is right; empty where it claims nothing
@@ -61,6 +70,8 @@ class BeamShape:
 
 @dataclass(frozen=True)
 class TransmitterShape:
+    """A ground transmitter's mark, 95% circle and label on the map."""
+
     title: str
     certainty: Certainty
     chance: str
@@ -71,6 +82,8 @@ class TransmitterShape:
 
 @dataclass(frozen=True)
 class Picture:
+    """The layers of one update's map, from the bottom up."""
+
     levels_dbm: list[float]
     bands: list[Area]  # where the total reaches each level, so each lies on top of the one before
     unknown: Area
@@ -95,6 +108,7 @@ def view_of(bbox: BoundingBox, *, wide: bool) -> BoundingBox:
 
 
 def picture_of(update: Update, sure_probability: float) -> Picture:
+    """Contours the update's map. A name with less than `sure_probability` gets a question mark."""
     radio_map = RadioMap(update)
     side = _nodes_per_side(update)
     lat_deg, lon_deg = bbox_axes_deg(update.bbox, side, side)
@@ -119,8 +133,12 @@ def _levels_dbm(update: Update, total_dbm: Floats) -> list[float]:
     if update.transmitters or update.field or len(peaks_dbm) < len(update.beams):
         peaks_dbm.append(float(np.percentile(total_dbm, _SCALED_PERCENTILE)))
     peaks_dbm = [peak_dbm for peak_dbm in peaks_dbm if peak_dbm > _NO_POWER_DBM]
-    floor_dbm = max(peaks_dbm, default=-90.0) - 20 if update.floor_dbm is None else update.floor_dbm
-    lowest_dbm = 5 * round(floor_dbm / 5) - 5
+    floor_dbm = (
+        max(peaks_dbm, default=_USUAL_PEAK_DBM) - _USUAL_PEAK_OVER_FLOOR_DB
+        if update.floor_dbm is None
+        else update.floor_dbm
+    )
+    lowest_dbm = _SCALE_ROUNDING_DB * round(floor_dbm / _SCALE_ROUNDING_DB) - _SCALE_ROUNDING_DB
     span_db = max(peaks_dbm, default=floor_dbm) - lowest_dbm
     step_db = _BAND_STEP_DB * max(1, math.ceil(span_db / (_BAND_STEP_DB * (_BAND_COUNT + 2))))
     return [lowest_dbm + step_db * index for index in range(_BAND_COUNT)]
@@ -138,7 +156,7 @@ def _nodes_per_side(update: Update) -> int:
 def _area_above(lat_deg: Floats, lon_deg: Floats, values: Floats, level: float) -> Area:
     contours = contourpy.contour_generator(lon_deg, lat_deg, values, fill_type="OuterOffset")
     points, offsets, *_ = contours.filled(level, np.inf)
-    tolerance_deg = min(lat_deg[1] - lat_deg[0], lon_deg[1] - lon_deg[0]) / 25
+    tolerance_deg = min(lat_deg[1] - lat_deg[0], lon_deg[1] - lon_deg[0]) / _TOLERANCES_PER_CELL
     return [
         [
             _simplified(ring, tolerance_deg)
@@ -163,7 +181,7 @@ def _unknown_area(radio_map: RadioMap) -> Area:
 
 
 def _axes_around(lat_deg: float, lon_deg: float, reach_km: float) -> tuple[Floats, Floats]:
-    reach_deg = min(reach_km / _KM_PER_DEG, 25.0)
+    reach_deg = min(reach_km / _KM_PER_DEG, _MOST_REACH_DEG)
     south, north = max(lat_deg - reach_deg, -90), min(lat_deg + reach_deg, 90)
     steps_deg = np.linspace(-reach_deg, reach_deg, _FOOTPRINT_NODES)
     shrink = max(np.cos(np.radians(lat_deg)), reach_deg / 180)
@@ -173,7 +191,7 @@ def _axes_around(lat_deg: float, lon_deg: float, reach_km: float) -> tuple[Float
 def _footprint(beam: Beam, centre_lon_deg: float) -> Area:
     extent = extent_of(beam)
     elevation = elevation_deg(np.array(extent.origin_ecef_m), to_ecef_m(beam.lat_deg, beam.lon_deg))
-    reach_km = 2 * extent.wide_radius_km / np.sin(np.radians(max(float(elevation), 5.0)))
+    reach_km = 2 * extent.wide_radius_km / np.sin(np.radians(max(float(elevation), _LEAST_ELEVATION_DEG)))
     lat_deg, lon_deg = _axes_around(beam.lat_deg, centre_lon_deg, reach_km)
     share = beam_power_mw(beam, to_ecef_m(lat_deg[:, None], lon_deg)) / 10 ** (beam.peak_dbm / 10)
     return _area_above(lat_deg, lon_deg, share, 0.5)
@@ -242,5 +260,5 @@ def _transmitter_shape(
         chance=percent(transmitter.probability),
         label_at=_inside(lon_deg, lat_deg + transmitter.error_km / _KM_PER_DEG, bbox),  # clear of the circle
         place=(lon_deg, lat_deg),
-        error_circle=_circle(lat_deg, lon_deg, max(transmitter.error_km, 0.1)),
+        error_circle=_circle(lat_deg, lon_deg, max(transmitter.error_km, _LEAST_CIRCLE_KM)),
     )

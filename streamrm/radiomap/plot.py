@@ -88,6 +88,7 @@ def encode_plot(update: Update, feed: Feed | None = None, image_format: str = "p
 
 
 def map_figure(update: Update, feed: Feed | None = None) -> Figure:
+    """`draw_map`'s figure, for a notebook to show or its caller to change."""
     return make_figure(lambda figure: draw_map(figure, update, feed), _SIZE_IN)
 
 

@@ -53,10 +53,12 @@ class Sighting(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def period(self) -> Period:
+        """When it was on the air."""
         return Period(from_rfc3339(self.start), from_rfc3339(self.end))
 
     @property
     def duration_s(self) -> float:
+        """From its start to its end, gaps included."""
         start_ns, end_ns = self.period
         return (end_ns - start_ns) / NS_PER_S
 
@@ -127,6 +129,7 @@ class SightingLog:
         return list(self._open.values())
 
     def add(self, update: Update) -> None:
+        """Begins, continues and ends sightings by what the next update lists."""
         # A wide beam bears its pass's track, and the pass speaks for both.
         sources: list[Beam | Pass | Transmitter] = [*update.beams, *update.transmitters, *update.passes]
         listed = {source.track: source for source in sources}
@@ -196,11 +199,13 @@ class FinalNames:
             )
 
     def sighting_of(self, track: str, update: Update) -> Sighting | None:
+        """The one that had this track in the update's window, since track ids can be used again."""
         start_ns = from_rfc3339(update.window_start)
         found = (each for first, last, each in self._by_track.get(track, ()) if first <= start_ns <= last)
         return next(found, None)
 
     def renamed(self, update: Update) -> Update:
+        """The update with its beams' final names. A beam with no sighting keeps its own."""
         return replace(update, beams=tuple(self._renamed(beam, update) for beam in update.beams))
 
     def _renamed(self, beam: Beam, update: Update) -> Beam:
@@ -214,7 +219,7 @@ class FinalNames:
 
 @dataclass(frozen=True)
 class SightingFilter:
-    """What is left out lets all pass."""
+    """Conditions that a sighting must all meet. One that is left out holds for every sighting."""
 
     satellite: str | None = None  # a catalogue number, or a name with * and ?
     watch: str | None = None
@@ -225,6 +230,7 @@ class SightingFilter:
             raise InputError(f"the least probability must be from 0 to 1, not {self.min_probability:g}")
 
     def passes(self, sighting: Sighting) -> bool:
+        """An unlisted satellite never matches `satellite`, whichever neighbour's name it bears."""
         if sighting.probability < self.min_probability or self.watch not in (None, *sighting.watch):
             return False
         if self.satellite is None:

@@ -15,6 +15,8 @@ SCHEMA = 1
 
 
 class Update(msgspec.Struct, frozen=True, kw_only=True):
+    """One window's estimate of a feed, from which its whole map can be drawn."""
+
     schema: int = SCHEMA
     feed: str
     window_start: str
@@ -40,14 +42,17 @@ class Update(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def period(self) -> Period:
+        """The window, in nanoseconds."""
         return Period(from_rfc3339(self.window_start), from_rfc3339(self.window_end))
 
 
 def encode_update(update: Update) -> bytes:
+    """As the JSON that is published and stored."""
     return msgspec.json.encode(update)
 
 
 def decode_update(data: bytes | str) -> Update:
+    """From the JSON of this release or an earlier one. Raises InputError for anything else."""
     try:
         update = msgspec.json.decode(data, type=Update)
     except msgspec.DecodeError as error:

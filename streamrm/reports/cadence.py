@@ -6,8 +6,8 @@ from streamrm.config.feed import FeedConfig
 from streamrm.limits import MAX_STATIONS
 from streamrm.times import NS_PER_S
 
-_FEWEST_GAPS = 5
-_GAPS_JUDGED = 200
+_FEWEST_GAPS = 5  # between a station's reports, for their median to be trusted
+_GAPS_JUDGED = 200  # after which the feed is taken to be fine
 _TOO_RARE = 1.5  # in windows; a station that reports once a window skips none
 _LONGEST_WINDOW_S = 600
 

@@ -39,6 +39,7 @@ _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 
 
 def decode_json(data: bytes) -> Any:
+    """Raises Unusable if it is not JSON, or is nested deeper than `MAX_NESTING`."""
     if data.count(b"[") + data.count(b"{") > MAX_NESTING:
         steps = (1 if bracket in b"[{" else -1 for bracket in _NOT_BRACKETS.sub(b"", data))
         if any(depth > MAX_NESTING for depth in accumulate(steps)):

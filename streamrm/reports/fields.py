@@ -117,6 +117,8 @@ def matches(value: object, wanted: str | float | bool) -> bool:
 
 
 class ReportBuilder:
+    """The checks that every format shares: station, time, power and position, against one feed."""
+
     def __init__(self, feed: Feed, *, in_utc: bool = False, advise: Advise = lambda _: None) -> None:
         self._feed, self._advise = feed, advise
         self._read_time_ns = TimeReader(feed.config, in_utc=in_utc).read_ns

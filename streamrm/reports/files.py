@@ -39,6 +39,7 @@ Row = tuple[int, Report | Rejection]  # with its line number
 _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
 _NO_FEED = "the configuration has several feeds: add a feed column, or give each feed an input.where"
+_LINES_AFTER_FIRST = 10  # from which the format is told, since a file may open with comments
 
 
 def read_reports(
@@ -50,6 +51,7 @@ def read_reports(
 
 
 def with_lines(rows: Iterable[Row]) -> Iterator[Report | Rejection]:
+    """The rows' items, with each rejection's line put at the start of its detail."""
     for line, item in rows:
         yield item if isinstance(item, Report) else replace(item, detail=f"line {line}: {item.detail}")
 
@@ -61,13 +63,14 @@ def read_rows(
     now_ns: int | None = None,
     advise: Advise = lambda _: None,
 ) -> Iterator[Row]:
+    """Tells the format from the first lines. Without `now_ns`, no time counts as being in the future."""
     encoding = next(
         (feed.config.input.encoding for feed in feeds.values() if feed.config.input.encoding), None
     )
     lines = stream_lines(file, source, MAX_REPORT_FILE_BYTES, encoding, mark_end=True)
     head = list(islice(lines, 1))
     if head and len(head[0]) <= MAX_LINE_CHARS:  # or else it is no text, and may have no second line
-        head += islice(lines, 10)
+        head += islice(lines, _LINES_AFTER_FIRST)
     if any(_JSON_START.match(line) for line in head):
         return _read_json_lines(chain(head, lines), feeds, now_ns, advise)
     if line_protocol.is_point(next((line for line in head if line.strip() and line[0] != "#"), "")):

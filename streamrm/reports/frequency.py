@@ -35,6 +35,8 @@ def _checked_hz(frequency_hz: float) -> float:
 
 
 class FrequencyReader:
+    """Knows which of a feed's fields hold the received frequency, and in which units."""
+
     def __init__(self, config: InputConfig) -> None:
         self._tinygs = config.format == "tinygs"
         self._error = config.fields.frequency_error_hz
@@ -53,7 +55,7 @@ class FrequencyReader:
         self.names = (*self._units, *(name for name, _ in _TINYGS_TUNED if self._tinygs))
 
     def read_hz(self, fields: Fields) -> float | None:
-        """Raises Unusable."""
+        """None if the record has no frequency. Raises Unusable for one that cannot be right."""
         for name, unit in self._units.items():
             if (frequency_hz := read_frequency_hz(fields(name), unit)) is not None:
                 if self._error and name == self._mapped:

@@ -17,6 +17,7 @@ _BOOLEANS = {"t": True, "true": True, "f": False, "false": False}
 
 
 def is_point(line: str) -> bool:
+    """Whether the whole line has the syntax of one metric."""
     return bool(_POINT.fullmatch(line.strip()))
 
 

@@ -61,6 +61,8 @@ def _disjoint(filters: list[str]) -> tuple[str, ...]:
 
 
 class MessageReader:
+    """Routes each MQTT message to its feeds' readers. Subscribe to its `topic_filters`."""
+
     def __init__(self, feeds: Mapping[str, Feed]) -> None:
         self._said: set[tuple[str, str]] = set()
         self._build(feeds)

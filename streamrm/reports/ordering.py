@@ -28,8 +28,8 @@ Order = Literal["auto", "file", "time"]
 
 _RUN_ROWS = 200_000  # sorted in memory at once
 _BATCH_ROWS = 200  # read back at once from each sorted run
-_SAMPLE_SIZE = 2_000
-_MOST_LATE_IN_RUNS = 0.05
+_SAMPLE_SIZE = 2_000  # of the reports' times, from which a typical one is taken
+_MOST_LATE_IN_RUNS = 0.05  # of the reports: any more late ones in a row, and the file is sorted
 _MOST_STEPS_BACK = 0.3  # of a station's own times; a shuffle has half
 
 
@@ -91,6 +91,7 @@ class Recording:
         self._now_ns = max(time.time_ns(), 3 * self.typical_ns - 2 * times_ns[len(times_ns) // 10])
 
     def rows(self) -> Iterator[Row]:
+        """From the start each time: in the file's order, or by time if `sorts`."""
         rows = self._read(self._now_ns)
         return _by_time(rows) if self.sorts else rows
 
@@ -138,6 +139,7 @@ class Recording:
 
 @contextmanager
 def open_recording(path: Path, feeds: Mapping[str, Feed], order: Order = "auto") -> Iterator[Recording]:
+    """A pipe is first copied to a temporary file, since a recording is read more than once."""
     with ExitStack() as stack:
         file = stack.enter_context(open_input(path))
         if not file.seekable():  # a pipe can be read only once

@@ -17,9 +17,12 @@ OUTCOMES = (
     "ignored",
     "overflow",
 )
+_LONGEST_SHOWN = 60  # characters
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):
+    """A record that gave no report: one of `OUTCOMES`, and the reason in words."""
+
     feed: str  # empty when it names no known feed
     outcome: str
     detail: str
@@ -41,5 +44,5 @@ class Unusable(Exception):
 
 def shown(value: object) -> str:
     """A user's value for a message: quoted, short and without control characters."""
-    text = repr(value[:60] if isinstance(value, str) else value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    text = repr(value[:_LONGEST_SHOWN] if isinstance(value, str) else value)
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."

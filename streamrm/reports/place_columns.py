@@ -30,9 +30,12 @@ _HEIGHT_NAMES = tuple(
     if stem or datum
 )
 _HEIGHT_LIKE = re.compile("^(alt|elev|height)")
+_LEAST_LIKENESS = 0.8  # by difflib's ratio, for a column to be taken for a misspelling
+_MOST_GAIN_DB = 200  # either way: far beyond any receiver's
 
 
 def missing_columns(header: Header, kind: type[Place]) -> list[str]:
+    """What a table lacks of a name and a position. A locator can stand for latitude and longitude."""
     needed = [NAMES[kind]] + [LAT_NAMES, LON_NAMES] * (not header.has(*_LOCATOR_NAMES))
     return [names[0] for names in needed if not header.has(*names)]
 
@@ -106,7 +109,7 @@ class PlaceColumns(Generic[Place]):
         for key in absent:
             like = _HEIGHT_LIKE if key == "alt_m" else re.compile(f"^{key.partition('_')[0]}")
             near = [name for name in names if like.match(column_key(name))]
-            for name in near[:1] or get_close_matches(key, names, 1, 0.8):
+            for name in near[:1] or get_close_matches(key, names, 1, _LEAST_LIKENESS):
                 yield f"the column {shown(name)} is not read: is it meant to be {key}?"
 
     def _find_optional(self, key: str) -> tuple[int, Callable[[str], float]] | None:
@@ -120,4 +123,4 @@ class PlaceColumns(Generic[Place]):
 
 
 def _read_gain_db(cell: str) -> float:
-    return within(read_number(cell, "gain_db", "dB"), "gain_db", -200, 200)
+    return within(read_number(cell, "gain_db", "dB"), "gain_db", -_MOST_GAIN_DB, _MOST_GAIN_DB)

@@ -13,6 +13,7 @@ _WGS_84 = re.compile(r"CRS84|\b(4326|4979|4258)\b")  # and ETRS89, which is with
 
 
 def is_json(text: str) -> bool:
+    """Whether the text opens as an object or an array of objects does."""
     return bool(_START.match(text))
 
 

@@ -17,9 +17,12 @@ _SLIPS: dict[str, Callable[[float, float], tuple[float, float]]] = {
     "has its longitude the wrong sign?": lambda lat, lon: (lat, -lon),
     "has its latitude the wrong sign?": lambda lat, lon: (-lat, lon),
 }
+_CLUSTER_SHARE = 1 / 3  # of the stations: more that are far away are a second cluster, and no mistake
+_MOST_OUTSIDE_SHARE = 0.5  # of the stations, that may stand outside the box without a warning
 
 
 def is_inside(place: Station | WatchPoint, bbox: BoundingBox) -> bool:
+    """Edges count as inside, and the box may cross 180°."""
     west, south, east, north = bbox
     span_deg = east - west + 360 * (east < west)
     return south <= place.lat_deg <= north and (place.lon_deg - west) % 360 <= span_deg
@@ -38,7 +41,7 @@ def outlying(stations: Collection[Station]) -> dict[str, str]:
     middle_ecef_m = ecef_m[np.argmin(length(ecef_m - np.median(ecef_m, axis=0)))]
     distance_km = _ground_km(ecef_m, middle_ecef_m)
     far_km = max(_FAR_KM, _FAR_OVER_TYPICAL * float(np.median(distance_km)))
-    if np.mean(distance_km > far_km) > 1 / 3:  # a second cluster
+    if np.mean(distance_km > far_km) > _CLUSTER_SHARE:
         return {}
 
     def slip(station: Station) -> str:
@@ -56,6 +59,7 @@ def outlying(stations: Collection[Station]) -> dict[str, str]:
 
 
 def outlier_warnings(stations: Collection[Station]) -> list[str]:
+    """The first few sentences of `outlying`, and a count of the rest."""
     sentences = list(outlying(stations).values())
     more = len(sentences) - _MOST_NAMED
     return sentences[:_MOST_NAMED] + [f"{more:,} more are far from the rest"] * (more > 0)
@@ -63,7 +67,7 @@ def outlier_warnings(stations: Collection[Station]) -> list[str]:
 
 def placement_warnings(feed: Feed) -> Iterator[str]:
     """Some stations outside the box help to see beams at its edge, but most should be inside."""
-    yield from _outside(feed.stations.values(), "station", feed.config.bbox, 0.5)
+    yield from _outside(feed.stations.values(), "station", feed.config.bbox, _MOST_OUTSIDE_SHARE)
     yield from _outside(feed.watch, "watch point", feed.config.bbox, 0.0)
     yield from outlier_warnings(feed.stations.values())
 

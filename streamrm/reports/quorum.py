@@ -21,12 +21,14 @@ _ROUND_STEPS = 3  # for each voter, and the lateness allowance on top
 _LONE_ROUND_STRETCH = 4  # one voter's steps end a round too, when they are so many times as many
 _BACKLOG_STEP = 0.1  # a station that sends its backlog is little evidence that the others have gone
 _CHORUS = 3  # so many stations in step outweigh one that is far ahead
-_FEW_VOTERS = 10
-_LEAP_TRIAL_NS = 300 * NS_PER_S
+_FEW_VOTERS = 10  # among fewer, each new voter has the vote counted again
+_LEAP_TRIAL_NS = 300 * NS_PER_S  # for which a leap must last to be believed
 _MENDING_NS = 600 * NS_PER_S  # for which stations may be off the air while their clocks are set right
 
 
 class Voter(msgspec.Struct, array_like=True, gc=False):
+    """One station's clock, as the vote knows it."""
+
     time_ns: int  # of its last report
     live: bool  # that report agreed with the receiver's clock
     stepped_ns: int | None  # the receiver's clock at its last step
@@ -51,6 +53,8 @@ class Ballot(msgspec.Struct):
 
 
 class Quorum:
+    """One feed's vote on the time. It changes its `ballot` in place."""
+
     def __init__(self, feed: Feed, ballot: Ballot) -> None:
         self.ballot = ballot
         self._listed = len(feed.stations)

@@ -32,13 +32,17 @@ class StoredReport(msgspec.Struct, array_like=True, omit_defaults=True, gc=False
 
     @classmethod
     def of(cls, report: Report) -> "StoredReport":
+        """Drops the feed's name, which the place of storage gives."""
         return cls(report.station, report.time_ns, report.rss_dbm, report.position, report.frequency_hz)
 
     def in_feed(self, feed: str) -> Report:
+        """The inverse of `of`."""
         return Report(feed, self.station, self.time_ns, self.rss_dbm, self.position, self.frequency_hz)
 
 
 class Station(msgspec.Struct, frozen=True):
+    """A row of the station table. A gain or floor of None is learned from the readings."""
+
     name: str
     lat_deg: float
     lon_deg: float
@@ -48,6 +52,8 @@ class Station(msgspec.Struct, frozen=True):
 
 
 class WatchPoint(msgspec.Struct, frozen=True):
+    """A row of the watch table: a place whose power every update gives."""
+
     name: str
     lat_deg: float
     lon_deg: float
@@ -87,4 +93,5 @@ class Window:
 
     @property
     def middle_ns(self) -> int:
+        """The instant that the window's sky and map are for."""
         return (self.start_ns + self.end_ns) // 2

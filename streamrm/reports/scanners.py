@@ -48,6 +48,7 @@ class Hop:
 
     @property
     def bin_hz(self) -> float:
+        """The width of one bin."""
         return (self.high_hz - self.low_hz) / len(self.levels)
 
     @cached_property

@@ -16,6 +16,7 @@ _BASES = ("bn", "bt", "bu", "bv")
 
 
 def is_pack(records: list[Any]) -> bool:
+    """Whether any record has SenML's numeric value, `v`."""
     return any(isinstance(record, dict) and "v" in record for record in records)
 
 

@@ -22,9 +22,13 @@ _ORDERS, _OFFSETS = (
     each.reshape(-1, 1) for each in np.meshgrid([0, 0.75, 1, 2, 4], np.linspace(-0.6, 0.6, 481))
 )
 _SHAPES = (rgamma(1 + _ORDERS + _AROUND - _OFFSETS) * rgamma(1 + _ORDERS - _AROUND + _OFFSETS)) ** 2
+_LEAST_SIGMA_SHARE = 1e-3  # of the floor's cube root, since levels are printed to two decimals
+_LOBE_EDGE_RATIO = 4  # of a line's peak to the bins that bound it: 6 dB
 
 
 class Spectrum(NamedTuple):
+    """The bins of one or more hops, side by side."""
+
     centres_hz: Floats  # (bins,), rising
     power: Floats  # (bins,), linear
     hops: Ints  # (bins,): the tuning that each bin was measured in, which has a floor of its own
@@ -69,7 +73,7 @@ def _noise_chance(peak: float, floor: float, noise: Floats) -> float:
     # Averaged noise is gamma distributed, and its cube root close to normal (Wilson and Hilferty).
     roots = np.cbrt(noise)
     sigma = _SIGMA_PER_MAD * np.median(np.abs(roots - np.median(roots)))
-    height = (np.cbrt(peak) - np.cbrt(floor)) / max(sigma, 1e-3 * np.cbrt(floor))  # levels have two decimals
+    height = (np.cbrt(peak) - np.cbrt(floor)) / max(sigma, _LEAST_SIGMA_SHARE * np.cbrt(floor))
     by_spread = stdtr(len(noise) / _BINS_PER_DEGREE, -height)
     # Few bins say little of the spread, but it is never wider than one transform's, which is exponential.
     ranks = len(noise) - 1 - np.arange(len(noise) // 2)
@@ -80,7 +84,7 @@ def _noise_chance(peak: float, floor: float, noise: Floats) -> float:
 def _centre_bin(power: Floats, peak: int, floor: float) -> float:
     """A carrier is fitted with a window's shape. A wider signal has no one peak, and gives its centroid."""
     excess = np.maximum(power - floor, 0)
-    low = np.flatnonzero(excess < excess[peak] / 4)
+    low = np.flatnonzero(excess < excess[peak] / _LOBE_EDGE_RATIO)
     first, last = low[low < peak].max(initial=0), low[low > peak].min(initial=len(power) - 1)
     if last - first - 1 > _LOBE_BINS:
         return float(np.average(np.arange(first, last + 1), weights=excess[first : last + 1]))

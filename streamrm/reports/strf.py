@@ -27,7 +27,7 @@ _SITE = re.compile(rf"(\d{{1,4}})\s+(?!\d+\s)\S\S?\s+{_NUMBER}\s+{_NUMBER}\s+{_N
 _NAMES_PLACE = re.compile("lat.*(lon|lng)|(lon|lng).*lat")
 _MJD_OF_1970 = 40_587
 _US_PER_DAY = 86_400 * 10**6
-_FEWEST_HZ_CHARS = 7
+_FEWEST_HZ_CHARS = 7  # 1 MHz: a shorter number is some other table's
 
 
 def _content(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
@@ -39,6 +39,7 @@ def _content(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 
 def are_measurements(head: Iterable[str]) -> bool:
+    """Whether any of a file's first lines is one of STRF's measurements."""
     rows = (_MEASUREMENT.fullmatch(text) for _, text in _content(head))
     return any(row and len(row["hz"]) >= _FEWEST_HZ_CHARS for row in rows)
 

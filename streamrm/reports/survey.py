@@ -11,12 +11,15 @@ from streamrm.reports.records import Feed, Report
 
 @dataclass
 class FeedSurvey:
+    """Counts of one feed's usable reports. As text, it is a sentence for the user."""
+
     stations: Counter[str] = field(default_factory=Counter)  # each one's reports
     powers: int = 0
     frequencies: int = 0
     span_hz: tuple[float, float] = (float("inf"), 0.0)
 
     def add(self, report: Report) -> None:
+        """Counts the report, and widens `span_hz` to hold its frequency."""
         self.stations[report.station] += 1
         self.powers += report.rss_dbm is not None
         if report.frequency_hz is not None:
@@ -38,6 +41,8 @@ class FeedSurvey:
 
 @dataclass
 class Survey:
+    """A whole file's reports by feed, and the rows that gave none."""
+
     typical_ns: int
     advice: list[str]
     feeds: defaultdict[str, FeedSurvey] = field(default_factory=lambda: defaultdict(FeedSurvey))

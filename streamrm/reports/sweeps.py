@@ -21,9 +21,13 @@ _MAX_SHORT_SWEEPS_AT_START = 3
 _MAX_HOPS = 100_000
 _PERIODS_KEPT = 5  # their median passes over a pause
 _LONG_INTEGRATION_NS = 15 * NS_PER_S  # past rtl_power's usual 10 s, it may as well be a timer's period
+_GAP_BINS = 2  # a gap between hops that is within both of these is only rounding
+_GAP_SHARE = 0.1  # of a hop's width
 
 
 class Band(NamedTuple):
+    """A range of frequencies whose power is summed into one reading."""
+
     low_hz: float
     high_hz: float
 
@@ -32,6 +36,8 @@ class Band(NamedTuple):
 
 
 class Reading(NamedTuple):
+    """One band's power in one sweep, or the mean of several."""
+
     band: Band
     time_ns: int
     power: float  # linear, in the tool's own unit
@@ -40,6 +46,7 @@ class Reading(NamedTuple):
 
 
 def read_band(text: str) -> Band:
+    """From text such as `137.2M:137.8M`. Raises InputError."""
     edges_hz = [
         float(found[1]) * 1000 ** " kmg".index(found[2].lower() or " ")
         for part in text.split(":")
@@ -110,7 +117,7 @@ class _Channel:
     def _is_covered(self, hops: list[Hop]) -> bool:
         reached_hz = self._band.low_hz
         for hop in hops:
-            slack_hz = min(2 * hop.bin_hz, 0.1 * (hop.high_hz - hop.low_hz))
+            slack_hz = min(_GAP_BINS * hop.bin_hz, _GAP_SHARE * (hop.high_hz - hop.low_hz))
             if hop.low_hz > reached_hz + slack_hz:
                 return False
             reached_hz = max(reached_hz, hop.high_hz)

@@ -61,6 +61,7 @@ def load_feeds(config: Config, warn: Warn = _log.warning) -> dict[str, Feed]:
 
 
 def read_stations(path: Path, encoding: str | None = None, warn: Warn = _log.warning) -> dict[str, Station]:
+    """By name, from a table in any format. Raises InputError for bad rows, or if there are none."""
     stations = _read_places(path, encoding, Station, warn)
     if not stations:
         raise InputError(f"{path}: the table has no stations: add a row for each")
@@ -76,6 +77,7 @@ def is_strf_sites(path: Path) -> bool:
 
 
 def read_watch(path: Path, encoding: str | None = None, warn: Warn = _log.warning) -> tuple[WatchPoint, ...]:
+    """In the table's order, which may be empty. Raises InputError for bad rows."""
     return tuple(_read_places(path, encoding, WatchPoint, warn).values())
 
 

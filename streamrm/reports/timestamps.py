@@ -26,6 +26,8 @@ _MOMENT = re.compile(
 
 
 class TimeReader:
+    """Reads times under one feed's time zone and order of day and month."""
+
     def __init__(self, config: FeedConfig, *, in_utc: bool = False) -> None:
         """`in_utc` is for a column that says so in its name."""
         name = config.input.time_zone
@@ -34,6 +36,7 @@ class TimeReader:
         self._needs_seconds = config.window_s < 60
 
     def read_ns(self, value: object) -> int:
+        """Nanoseconds since 1970. Raises Unusable for a time that is ambiguous or out of range."""
         time_ns = self._read_text(value) if isinstance(value, str) else _read_count(value)
         if time_ns < _FIRST_NS:
             raise Unusable(f"time {shown(value)} is before 1973: is the station's clock set?", "out_of_range")

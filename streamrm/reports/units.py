@@ -46,10 +46,12 @@ def power_unit_in(name: str) -> str | None:
 
 
 def frequency_unit_in(name: str) -> str | None:
+    """One of `HZ_PER`, or None if the name states none."""
     return _unit_in_name(name, _FREQUENCY_SPELLINGS)
 
 
 def height_unit_in(name: str) -> str:
+    """One of `M_PER`: metres, unless the name says otherwise."""
     glued = next((unit for unit in ("ft", "km") if column_key(name).endswith(unit)), "m")
     return _unit_in_name(name, HEIGHT_SPELLINGS) or glued
 

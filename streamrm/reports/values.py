@@ -17,6 +17,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.
 
 
 def is_blank(value: object) -> bool:
+    """None, or text with nothing but white space. Zero is not blank."""
     return value is None or (isinstance(value, str) and not value.strip())
 
 
@@ -37,6 +38,7 @@ def with_decimal_point(text: str, decimal_mark: str | None = None) -> str:
 
 
 def read_number(value: object, what: str, unit: str = "", decimal_mark: str | None = None) -> float:
+    """A finite number, with either decimal mark and perhaps `unit` after it. Raises Unusable."""
     number = to_float(value)
     if isinstance(value, str) and (number is None or decimal_mark == ","):
         text = plain(value)
@@ -51,6 +53,7 @@ def read_number(value: object, what: str, unit: str = "", decimal_mark: str | No
 
 
 def to_float(value: object) -> float | None:
+    """None for what is no plain number, which includes booleans and digits with underscores."""
     if isinstance(value, float):
         return value
     if (isinstance(value, str) and "_" not in value) or type(value) is int:
@@ -64,12 +67,14 @@ def to_float(value: object) -> float | None:
 
 
 def within(number: float, what: str, low: float, high: float) -> float:
+    """The number, if it is from `low` to `high`. Otherwise raises Unusable, naming it `what`."""
     if not low <= number <= high:
         raise Unusable(f"{what} {number:g} is outside {low:g} to {high:g}", "out_of_range")
     return number
 
 
 def read_power_dbm(value: object, unit: str = "dBm", what: str = "power") -> float:
+    """From a value in `unit`. Raises Unusable outside `POWER_RANGE_DBM`, or for watts passed as dB."""
     number = read_number(value, what, unit)
     if unit in DBM_OF_ZERO:
         if 0 < number < _LIKE_WATTS:
@@ -91,6 +96,7 @@ def read_power_dbm(value: object, unit: str = "dBm", what: str = "power") -> flo
 
 
 def read_name(value: object, what: str) -> str:
+    """In Unicode NFC with single spaces, so that two spellings match. Raises Unusable."""
     if is_blank(value):
         raise Unusable(f"{what} is missing")
     if not isinstance(value, str) and type(value) is not int:

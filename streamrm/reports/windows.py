@@ -16,7 +16,7 @@ from streamrm.versions import refuse_later
 
 HELD = "held"  # not an outcome: `pop_settled` gives that later
 CHECKPOINT_VERSION = 2
-_CROWDED_SHARE = 0.2
+_CROWDED_SHARE = 0.2  # of the limits on waiting reports, beyond which a leap is believed at once
 
 _Key = tuple[str, int]
 
@@ -28,9 +28,8 @@ class _Checkpoint(msgspec.Struct):
     accepted: list[StoredReport] = []
     held: list[tuple[StoredReport, int]] = []
     skipped_ns: tuple[int, int] = (0, 0)
-    places: dict[
-        str, tuple[float, float, float]
-    ] = {}  # of the accepted's stations, lest they leave the table
+    # Of the accepted reports' stations, in case they leave the table.
+    places: dict[str, tuple[float, float, float]] = {}
 
 
 def _decode(checkpoint: bytes) -> _Checkpoint:
@@ -104,10 +103,12 @@ class Windower:
 
     @property
     def leap_is_on_trial(self) -> bool:
+        """Whether most clocks have jumped ahead, and windows wait to see if that lasts."""
         return self._quorum.ballot.leap_ns is not None
 
     @property
     def waiting_reports(self) -> int:
+        """How many are in open windows or held."""
         return self._waiting_total
 
     def pop_closed(self) -> list[Window]:

@@ -16,10 +16,13 @@ _RINGS = 96  # of the quadrature: enough for J0(u r) at the table's end
 _TAYLOR_NBAR = 4
 
 Illumination = Callable[[Floats, np.random.Generator], Floats]  # field against radius, which is 1 at the rim
+_RIM_DB = -20, -4  # the range of a pedestal's field at the rim, against the centre
+_HORN_RIM_DB = -35, -10  # the same, for a horn
+_TAYLOR_LOBES_DB = 22, 32  # the range of the near side lobes' depth
 
 
 def _on_pedestal(field: Floats, rng: np.random.Generator) -> Floats:
-    rim = 10 ** (rng.uniform(-20, -4) / 20)
+    rim = 10 ** (rng.uniform(*_RIM_DB) / 20)
     return np.asarray(rim + (1 - rim) * field)
 
 
@@ -33,12 +36,12 @@ def _cosine(radius: Floats, rng: np.random.Generator) -> Floats:
 
 def _gaussian(radius: Floats, rng: np.random.Generator) -> Floats:
     """A horn's beam, cut off at the rim. The deepest cuts leave a nearly Gaussian far field."""
-    return np.asarray(10 ** (rng.uniform(-35, -10) * radius**2 / 20))
+    return np.asarray(10 ** (rng.uniform(*_HORN_RIM_DB) * radius**2 / 20))
 
 
 def _taylor(radius: Floats, rng: np.random.Generator) -> Floats:
     """Taylor's circular design: the uniform aperture's first nulls, moved to make the near lobes level."""
-    a = np.arccosh(10 ** (rng.uniform(22, 32) / 20)) / np.pi  # from the lobes' depth in dB
+    a = np.arccosh(10 ** (rng.uniform(*_TAYLOR_LOBES_DB) / 20)) / np.pi
     uniform_nulls = jn_zeros(1, _TAYLOR_NBAR)
     level_nulls = np.hypot(a, np.arange(_TAYLOR_NBAR) + 0.5)
     nulls = (level_nulls * uniform_nulls[-1] / level_nulls[-1])[:-1]
@@ -81,6 +84,8 @@ def elliptical_offset(
 
 @dataclass(frozen=True, kw_only=True)
 class Aperture:
+    """One antenna's far field, tabled as `gains` at `offsets` in half-widths."""
+
     illumination: str
     axis_ratio: float
     side_lobe_floor: float  # over the peak: scatter, which goes every way and fills the nulls
@@ -88,11 +93,13 @@ class Aperture:
     gains: Floats
 
     def gain(self, offset: Floats) -> Floats:
+        """At offsets in half-widths: 1 on the boresight, and the side-lobe floor beyond the table."""
         lobes = np.interp(offset, self.offsets, self.gains, right=0)
         return np.asarray(self.side_lobe_floor + (1 - self.side_lobe_floor) * lobes)
 
 
 def draw_aperture(beams: Beams, rng: np.random.Generator) -> Aperture:
+    """One of `ILLUMINATIONS` at random, with an ellipse and a floor from the scenario's ranges."""
     illumination = str(rng.choice(list(ILLUMINATIONS)))
     offsets, gains = far_field(ILLUMINATIONS[illumination], rng)
     return Aperture(

@@ -21,11 +21,12 @@ from streamrm.sky.geometry import (
 from streamrm.times import NS_PER_S
 
 _ELLIPTICAL_AXIS_RATIO = 1.6
+_TAPERED_HALF_POWER = 1.99442  # the x at which (8 J₂(x) / x²)² is a half
 
 
 def _tapered(offset: Floats) -> Floats:
     """A round aperture whose field falls as 1 - r² to its rim: the first side lobe is 24.6 dB down."""
-    x = np.maximum(1.99442 * offset, 1e-4)
+    x = np.maximum(_TAPERED_HALF_POWER * offset, 1e-4)
     return np.asarray((8 * jv(2, x) / x**2) ** 2)
 
 
@@ -45,6 +46,8 @@ def aimed_ecef_m(satellite_ecef_m: Floats, direction: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Transmission:
+    """One simulated beam, from `start_ns` up to `end_ns`."""
+
     norad_id: int
     name: str
     listed: bool  # in the estimator's catalogue
@@ -79,9 +82,11 @@ class Transmission:
         return self.peak_dbm + self.drift_db * np.sin(2 * np.pi * age_s / self.drift_period_s)
 
     def centre_ecef_m(self, time_ns: int) -> Floats:
+        """Where it points. A time outside its life counts as the nearer end."""
         return self._centre_ecef_m(self.path_ecef_m(self._age_s(np.array(time_ns))))
 
     def satellite_ecef_m(self, time_ns: Ints) -> Floats:
+        """Where the satellite truly is, which may be ahead of its elements."""
         return np.asarray(self.path_ecef_m(self._age_s(time_ns)))
 
     def range_rate_m_s(self, points_ecef_m: Floats, time_ns: Ints) -> Floats:
@@ -116,6 +121,7 @@ class Transmission:
         return np.asarray(alive * share * 10 ** (self._peak_dbm(age_s) / 10))
 
     def truth(self, time_ns: int) -> TrueBeam:
+        """The beam at that instant, as it is recorded for scoring."""
         age_s = self._age_s(np.array(time_ns))
         satellite_ecef_m = self.path_ecef_m(age_s)
         centre_ecef_m = self._centre_ecef_m(satellite_ecef_m)

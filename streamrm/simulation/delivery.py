@@ -9,17 +9,20 @@ from streamrm.reports.records import Report
 from streamrm.simulation.scenario import Delivery
 from streamrm.times import NS_PER_S
 
-_LONGEST_IN_MEANS = 6.0
+_LONGEST_IN_MEANS = 6.0  # of a delay, so that some lateness allowance is always enough
 _arrival_ns = itemgetter(0)
 
 
 class Link:
+    """Holds reports that are under way, each for an exponentially distributed delay."""
+
     def __init__(self, delivery: Delivery, rng: np.random.Generator) -> None:
         self._delivery = delivery
         self._rng = rng
         self._under_way: list[tuple[int, Report]] = []
 
     def send(self, reports: list[Report]) -> None:
+        """Starts these reports on their way, and a share of them twice."""
         repeated = np.flatnonzero(self._rng.random(len(reports)) < self._delivery.duplicate_share)
         copies = reports + [reports[index] for index in repeated]
         means = np.minimum(self._rng.standard_exponential(len(copies)), _LONGEST_IN_MEANS)

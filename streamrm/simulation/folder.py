@@ -27,6 +27,7 @@ _FAULTS_NAME = "faulty_stations.csv"
 _WALKER_NAME = "walker.csv"
 _MARK = "# `streamrm simulate` rewrites what is above this line, and keeps what is below.\n"
 _FEED_KEYS = ("bbox", "window_s", "min_elevation_deg", "width_deg", "hotspot_dbm")
+_GZIP_LEVEL = 3  # quick, since a scene may be recorded as it plays
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
@@ -104,7 +105,9 @@ def _gzip_text(path: Path) -> Iterator[io.TextIOWrapper]:
     """Without a time stamp, so that the same scene gives the same bytes."""
     with (
         replacing(path) as file,
-        io.TextIOWrapper(gzip.GzipFile(path.name, "wb", 3, file, mtime=0), "utf-8", newline="") as text,
+        io.TextIOWrapper(
+            gzip.GzipFile(path.name, "wb", _GZIP_LEVEL, file, mtime=0), "utf-8", newline=""
+        ) as text,
     ):
         yield text
 

@@ -10,7 +10,7 @@ from streamrm.errors import InputError
 from streamrm.reports.records import Station, WatchPoint
 from streamrm.reports.tables import read_stations
 from streamrm.simulation.ripple import Ripples
-from streamrm.simulation.scenario import Scenario, Stations
+from streamrm.simulation.scenario import Scenario, StationSettings
 from streamrm.simulation.square import Square
 from streamrm.sky.geometry import to_ecef_m, to_lat_lon_deg, unit
 
@@ -22,13 +22,20 @@ _SILENT_AFTER_S = 20.0  # a station that never spoke would not be missed
 _WATCH_SHARE_OF_SIDE = 0.82
 _ANTENNA_WAVES = 8
 _ANTENNA_SCALE_RAD = 0.6  # a small antenna among its surroundings has a few broad lobes over the sky
+_TOWNS = 12  # of a clustered network
+_TOWN_SHARE_OF_SIDE = 0.85  # so that most of a town lies inside the region
+_TOWN_SPREADS_PER_HALF_SIDE = 10  # sets a town's size: 25 km in a square of 500
+_URBAN_SHARE = 0.7  # of the stations
+_HIGHEST_M = 800  # of a station: hills, but no mountains
 
 
 def _clustered_km(square: Square, count: int, rng: np.random.Generator) -> Floats:
-    """Seven in ten stations stand around a dozen towns, and the rest anywhere."""
-    towns_km = square.scatter_km(rng, 12, 0.85)
-    urban_km = rng.choice(towns_km, count) + rng.normal(0, square.half_side_km / 10, (count, 2))
-    urban = (rng.random(count) < 0.7) & (np.abs(urban_km) <= square.half_side_km).all(axis=1)
+    """Most stations stand around a few towns, and the rest anywhere."""
+    towns_km = square.scatter_km(rng, _TOWNS, _TOWN_SHARE_OF_SIDE)
+    urban_km = rng.choice(towns_km, count) + rng.normal(
+        0, square.half_side_km / _TOWN_SPREADS_PER_HALF_SIDE, (count, 2)
+    )
+    urban = (rng.random(count) < _URBAN_SHARE) & (np.abs(urban_km) <= square.half_side_km).all(axis=1)
     return np.where(urban[:, None], urban_km, square.scatter_km(rng, count))
 
 
@@ -38,12 +45,13 @@ def _named_places(prefix: str, square: Square, offsets_km: Floats) -> list[tuple
     return [(f"{prefix}{index:0{digits}d}", lat, lon) for index, (lat, lon) in enumerate(places)]
 
 
-def place_stations(settings: Stations, square: Square, rng: np.random.Generator) -> dict[str, Station]:
+def place_stations(settings: StationSettings, square: Square, rng: np.random.Generator) -> dict[str, Station]:
+    """At random in the square, evenly or around towns, and at random heights."""
     clustered = settings.layout == "clustered"
     count = settings.count
     offsets_km = _clustered_km(square, count, rng) if clustered else square.scatter_km(rng, count)
     return {
-        name: Station(name, lat_deg, lon_deg, float(rng.integers(0, 800)))
+        name: Station(name, lat_deg, lon_deg, float(rng.integers(0, _HIGHEST_M)))
         for name, lat_deg, lon_deg in _named_places("S", square, offsets_km)
     }
 
@@ -61,6 +69,7 @@ def stations_within(table: Path, square: Square) -> dict[str, Station]:
 
 
 def place_watch_points(count: int, square: Square, rng: np.random.Generator) -> tuple[WatchPoint, ...]:
+    """At random in the middle of the square, so that stations surround them."""
     offsets_km = square.scatter_km(rng, count, _WATCH_SHARE_OF_SIDE)
     return tuple(WatchPoint(*place) for place in _named_places("P", square, offsets_km))
 
@@ -78,6 +87,7 @@ class Antennas:
         self._ripples = Ripples(count, _ANTENNA_WAVES, _ANTENNA_SCALE_RAD, rng)
 
     def gain(self, rows: Ints, to_source_m: Floats) -> Floats:
+        """The linear gain of these stations towards vectors of any length."""
         return np.asarray(10 ** (self._ripple_db * self._ripples.at(rows, unit(to_source_m)) / 10))
 
 
@@ -99,6 +109,7 @@ class Receivers:
         self.fault = rng.permutation(np.array(faults + [""] * (count - len(faults))))
 
     def read_dbm(self, rows: Ints, elapsed_s: Floats, signal_mw: Floats, rng: np.random.Generator) -> Floats:
+        """What these stations report for a signal: with floor, gain, fading and faults, to 0.01 dB."""
         fault = np.where(elapsed_s >= self._onset_s, self.fault[rows], "")
         fading, burst = rng.standard_normal((2, len(rows)))
         reading_dbm = self.gain_db[rows] + 10 * np.log10(10 ** (self.floor_dbm[rows] / 10) + signal_mw)
@@ -112,4 +123,5 @@ class Receivers:
         )
 
     def speaking(self, rows: Ints, elapsed_s: Floats) -> Bools:
+        """False for a station whose `silent` fault has begun."""
         return np.asarray((self.fault[rows] != "silent") | (elapsed_s < self._onset_s + _SILENT_AFTER_S))

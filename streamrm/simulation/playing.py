@@ -11,10 +11,11 @@ from streamrm.reports.records import Report
 from streamrm.simulation.scene import Scene, SceneWindow
 from streamrm.times import NS_PER_S
 
-_BATCH_S = 0.05
+_BATCH_S = 0.05  # of the wall clock, between batches of reports
 
 
 def check_speed(scene: Scene, speed: float) -> None:
+    """Raises InputError unless the scene can play at this factor of real time."""
     if not 0 <= speed < math.inf:
         raise InputError(f"the speed must be a factor of real time, or 0 for no pauses, not {speed}")
     if scene.scenario.start is None and speed != 1:

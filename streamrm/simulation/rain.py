@@ -6,6 +6,8 @@ from streamrm.arrays import Floats
 from streamrm.simulation.scenario import Rain
 from streamrm.simulation.square import Square
 
+_MARGIN_RADII = 3  # beyond the region, where a cell has faded enough to wrap round unseen
+
 
 class Weather:
     """Bell-shaped cells that drift with one wind, and re-enter the region on the far side."""
@@ -18,7 +20,8 @@ class Weather:
         self._wind_km_s = rain.speed_m_s / 1e3 * np.array([np.sin(heading_rad), np.cos(heading_rad)])
 
     def passed_share(self, points_ecef_m: Floats, elapsed_s: float) -> Floats:
-        edge_km = self._square.half_side_km + 3 * self._rain.radius_km
+        """The share of a satellite's power that gets through the rain to each point."""
+        edge_km = self._square.half_side_km + _MARGIN_RADII * self._rain.radius_km
         centres_km = (self._start_km + self._wind_km_s * elapsed_s + edge_km) % (2 * edge_km) - edge_km
         apart = (self._square.to_offsets_km(points_ecef_m)[:, None] - centres_km) / self._rain.radius_km
         loss_db = self._rain.depth_db * (0.5 ** (apart**2).sum(axis=2)).sum(axis=1)

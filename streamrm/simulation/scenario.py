@@ -36,6 +36,8 @@ def _check_ranges(section: Section, *keys: str) -> None:
 
 
 class Region(Section, frozen=True, kw_only=True):
+    """`[region]`: the middle and the side of the square in which the scene plays."""
+
     lat_deg: Annotated[float, Meta(ge=-90, le=90)] = 48.5
     lon_deg: Annotated[float, Meta(ge=-180, le=180)] = 7.0
     side_km: Annotated[float, Meta(ge=1, le=3000)] = 500.0
@@ -63,6 +65,8 @@ _DENSE_SKY = (
 
 
 class Sky(Section, frozen=True, kw_only=True):
+    """`[sky]`: the satellites, from real catalogues or made-up shells."""
+
     catalogues: tuple[Path, ...] = ()  # where given, these replace the shells
     shells: Annotated[tuple[Shell, ...], Meta(min_length=1, max_length=20)] = _DENSE_SKY
     min_elevation_deg: Annotated[float, Meta(ge=0, lt=90)] = 25.0
@@ -70,7 +74,9 @@ class Sky(Section, frozen=True, kw_only=True):
     lead_spread_s: Annotated[float, Meta(ge=0, le=5)] = 0.0  # how far satellites run ahead of their elements
 
 
-class Stations(Section, frozen=True, kw_only=True):
+class StationSettings(Section, frozen=True, kw_only=True):
+    """`[stations]`: where the receivers stand, and how far each is from ideal."""
+
     table: Path | None = None  # where given, this replaces `count` and `layout`
     count: Annotated[int, Meta(ge=1, le=100_000)] = 325
     layout: Literal["uniform", "clustered"] = "uniform"
@@ -83,6 +89,8 @@ class Stations(Section, frozen=True, kw_only=True):
 
 
 class Beams(Section, frozen=True, kw_only=True):
+    """`[beams]`: how many are on at once, and the ranges that each is drawn from."""
+
     most: Annotated[int, Meta(ge=0, le=64)] = 3
     pattern: str = "airy"
     motion: Literal["ground", "satellite", "mixed"] = "ground"
@@ -111,6 +119,8 @@ class Beams(Section, frozen=True, kw_only=True):
 
 
 class Transmitters(Section, frozen=True, kw_only=True):
+    """`[transmitters]`: sources on the ground, which come on one after another."""
+
     count: Annotated[int, Meta(ge=0, le=64)] = 0
     gap_s: tuple[Delay, Delay] = (15.0, 30.0)  # from the start to the first, and from each to the next
     lifetime_s: Annotated[float, Meta(gt=0)] = math.inf
@@ -124,6 +134,8 @@ class Transmitters(Section, frozen=True, kw_only=True):
 
 
 class Frequency(Section, frozen=True, kw_only=True):
+    """`[frequency]`: the carriers, and the errors with which stations measure them."""
+
     channel_hz: Annotated[float, Meta(ge=1e7, le=1e12)] = 2e9
     carrier_within_hz: Offset = 20e3
     oscillator_ppm: Annotated[float, Meta(ge=0, le=1000)] = 0.5
@@ -133,6 +145,8 @@ class Frequency(Section, frozen=True, kw_only=True):
 
 
 class Faults(Section, frozen=True, kw_only=True):
+    """`[faults]`: how many stations have each fault, from `onset_s` on."""
+
     stuck: Count = 0
     hot: Count = 0
     bursts: Count = 0
@@ -141,12 +155,16 @@ class Faults(Section, frozen=True, kw_only=True):
 
 
 class Delivery(Section, frozen=True, kw_only=True):
+    """`[delivery]`: what the way to the broker does to reports."""
+
     lost_share: Share = 0.0
     duplicate_share: Share = 0.0
     mean_delay_s: Annotated[float, Meta(ge=0, le=60)] = 0.0
 
 
 class Rain(Section, frozen=True, kw_only=True):
+    """`[rain]`: drifting cells that weaken the satellites' signal."""
+
     cells: Annotated[int, Meta(ge=0, le=100)] = 0
     radius_km: Annotated[float, Meta(ge=0.1, le=1000)] = 20.0
     depth_db: Spread = 6.0
@@ -154,6 +172,8 @@ class Rain(Section, frozen=True, kw_only=True):
 
 
 class Scenario(Section, frozen=True, kw_only=True):
+    """A whole scenario file. With a `start`, the same scenario always gives the same scene."""
+
     seed: Annotated[int, Meta(ge=0)] = 1
     start: Annotated[datetime, Meta(tz=True)] | None = None  # None: the present
     duration_s: Annotated[float, Meta(gt=0)] = math.inf
@@ -163,7 +183,7 @@ class Scenario(Section, frozen=True, kw_only=True):
     watch_points: Annotated[int, Meta(ge=1, le=10_000)] = 200
     region: Region = Region()
     sky: Sky = Sky()
-    stations: Stations = Stations()
+    stations: StationSettings = StationSettings()
     beams: Beams = Beams()
     transmitters: Transmitters = Transmitters()
     frequency: Frequency | None = None  # None: reports hold power only

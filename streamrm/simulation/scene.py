@@ -38,6 +38,7 @@ from streamrm.times import NS_PER_S, to_ns, to_rfc3339
 
 _DAY_NS = 86_400 * NS_PER_S
 _MS_NS = 1_000_000
+_NARROWEST_DEG, _WIDEST_DEG = 4.0, 20.0  # a feed allows at least these, so it is not told the true widths
 
 
 class _Stream(IntEnum):
@@ -62,6 +63,8 @@ class _Stream(IntEnum):
 
 @dataclass(frozen=True)
 class SceneWindow:
+    """One window of a scene: what was true, what was measured, and what arrived."""
+
     start_ns: int
     truth: Truth
     reports: list[Report]  # those that arrive during the window, in that order, duplicates included
@@ -69,6 +72,8 @@ class SceneWindow:
 
 
 class Scene:
+    """A scenario's feed and catalogue. Iterating over it plays its windows."""
+
     def __init__(self, scenario: Scenario) -> None:
         if scenario.beams.pattern not in SIMULATED_PATTERNS:
             choices = ", ".join(SIMULATED_PATTERNS)
@@ -152,7 +157,8 @@ class Scene:
             bbox=self._square.bbox(),
             window_s=scenario.window_s,
             min_elevation_deg=scenario.sky.min_elevation_deg,
-            width_deg=scenario.feed_width_deg or (min(4.0, narrowest_deg), max(20.0, widest_deg)),
+            width_deg=scenario.feed_width_deg
+            or (min(_NARROWEST_DEG, narrowest_deg), max(_WIDEST_DEG, widest_deg)),
             hotspot_dbm=scenario.stations.floor_dbm + HOTSPOT_OVER_FLOOR_DB,
         )
         watch = place_watch_points(scenario.watch_points, self._square, self._rng(_Stream.WATCH))

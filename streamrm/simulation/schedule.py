@@ -18,8 +18,10 @@ from streamrm.sky.geometry import elevation_deg, length, look_directions
 from streamrm.times import NS_PER_S
 
 _KNOT_NS = 15 * NS_PER_S  # a cubic through states this far apart is within a metre of the orbit
-_TRIES = 40
+_TRIES = 40  # spots, before a beam is given up
 _EARTH_RAD_S = 7.292115e-5
+_DRIFT_PERIOD_S = 40, 120  # the range for a beam whose peak varies: slow beside a window
+_CACHED_VIEWS = 64  # of the sky, since beams that switch together ask for the same instants
 
 
 class _Passes(NamedTuple):
@@ -57,7 +59,7 @@ class Schedule:
         # Unlisted beams are dealt in turn and not by chance, so that even a short scene has its share.
         self._unlisted_owed = turn_rng.random()
         bbox = square.bbox()
-        self._view = lru_cache(64)(lambda time_ns: catalogue.view(time_ns, bbox, self._mask_deg))
+        self._view = lru_cache(_CACHED_VIEWS)(lambda time_ns: catalogue.view(time_ns, bbox, self._mask_deg))
         self._free_ns = [start_ns] * self._beams.most
         self._last: list[Transmission | None] = [None] * self._beams.most
         self._current: list[Transmission] = []
@@ -181,7 +183,7 @@ class Schedule:
             turn_rad=uniform(0, np.pi),
             peak_dbm=self._floor_dbm + uniform(*beams.peak_over_floor_db),
             drift_db=beams.drift_db * float(self._rng.choice([-1, 1])),
-            drift_period_s=uniform(40, 120),
+            drift_period_s=uniform(*_DRIFT_PERIOD_S),
             range_loss=beams.range_loss,
             carrier_hz=draw_carrier_hz(self._frequency, self._carrier_rng),
         )

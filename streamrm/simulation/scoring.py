@@ -23,6 +23,7 @@ Placed = Sequence[TrueBeam | Beam | TrueTransmitter | Transmitter]
 
 
 def distances_km(rows: Placed, columns: Placed) -> Floats:
+    """(rows, columns): the straight-line distances between two lists of places."""
     first_m, second_m = (
         to_ecef_m([each.lat_deg for each in side], [each.lon_deg for each in side])
         for side in (rows, columns)

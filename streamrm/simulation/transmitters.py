@@ -19,6 +19,8 @@ _SHADOWING_WAVES = 48
 
 @dataclass(frozen=True, kw_only=True)
 class GroundTransmitter:
+    """One simulated transmitter: a log-distance path loss under log-normal shadowing."""
+
     position_ecef_m: Floats
     on_s: float  # since the scene's start
     off_s: float
@@ -30,6 +32,7 @@ class GroundTransmitter:
     carrier_hz: float
 
     def is_on(self, elapsed_s: Floats | float) -> Bools:
+        """At these times since the scene's start."""
         return np.asarray((self.on_s <= elapsed_s) & (elapsed_s < self.off_s))
 
     def power_mw(self, points_ecef_m: Floats) -> Floats:
@@ -40,6 +43,7 @@ class GroundTransmitter:
         return np.asarray(10 ** (level_dbm / 10) / in_reaches**self.exponent)
 
     def truth(self, elapsed_s: float) -> TrueTransmitter:
+        """The transmitter at that time, as it is recorded for scoring."""
         lat_deg, lon_deg = to_lat_lon_deg(self.position_ecef_m)
         return TrueTransmitter(
             lat_deg=round(float(lat_deg), 4),
@@ -54,6 +58,7 @@ class GroundTransmitter:
 def place_transmitters(
     scenario: Scenario, square: Square, rng: np.random.Generator
 ) -> list[GroundTransmitter]:
+    """At random places, each coming on a random gap after the one before."""
     settings, on_s, placed = scenario.transmitters, 0.0, []
     (carrier_rng,) = rng.spawn(1)
     for _ in range(settings.count):

@@ -11,6 +11,8 @@ HOTSPOT_OVER_FLOOR_DB = 7.0  # the level that a scene's feed is given, and that 
 
 
 class TrueBeam(msgspec.Struct, frozen=True, kw_only=True):
+    """A beam as it really was, against which a claimed one is scored."""
+
     norad_id: int | None  # None: the estimator's catalogue lacks the satellite
     name: str = ""
     age_s: float
@@ -26,6 +28,8 @@ class TrueBeam(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class TrueTransmitter(msgspec.Struct, frozen=True, kw_only=True):
+    """A ground transmitter as it really was."""
+
     lat_deg: float
     lon_deg: float
     age_s: float
@@ -46,9 +50,11 @@ class Truth(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def true_carrier_hz(carrier_hz: float) -> float | msgspec.UnsetType:
+    """Rounded for the record. NaN becomes unset, so that the key is left out."""
     return msgspec.UNSET if math.isnan(carrier_hz) else round(carrier_hz, 1)
 
 
 def read_truth(path: Path) -> Iterator[Truth]:
+    """Each window's truth, from a scene's gzipped JSON Lines."""
     with gzip.open(path) as lines:
         yield from map(msgspec.json.Decoder(Truth).decode, lines)

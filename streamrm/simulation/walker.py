@@ -37,6 +37,7 @@ def _orbits(shell: Shell, rng: np.random.Generator) -> Iterator[str]:
 
 
 def walker_csv(shells: Sequence[Shell], epoch_ns: int, rng: np.random.Generator) -> bytes:
+    """Every shell as a Walker delta pattern, at a random phase and with small errors of slot."""
     epoch = to_rfc3339(epoch_ns).removesuffix("Z")
     orbits = (orbit for shell in shells for orbit in _orbits(shell, rng))
     rows = [

@@ -24,6 +24,11 @@ _SLOT_NS = _SLOT_S * NS_PER_S
 _LOWEST_RADIUS_M = EQUATOR_RADIUS_M + 80e3
 _MOST_CLIMB = 1.05  # over the apogee at the epoch
 _MOST_SPEED_MISMATCH_M_S = 150.0
+_CACHED_SURVEYS = 8  # slots, for feeds whose times differ
+_CACHED_SHORTLISTS = 256  # one for each slot and region
+_LEAST_USABLE_SHARE = 0.9  # of the objects, under which there is a warning
+_TRAVEL_CHORDS = 0.55  # from a slot's middle: half of its chord, and some to spare
+_BULGE_M = 10e3  # room for the arc's bulge over that chord
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,14 +65,15 @@ class Catalogue:
         self._records = [to_satrec(each) for each in self.sets]
         self._apogee_m = np.array([(record.alta + 1) * EQUATOR_RADIUS_M for record in self._records])
         self._nearest_from_ns, self._nearest_until_ns = self._spans_as_nearest()
-        self._survey = lru_cache(maxsize=8)(self._survey_slot)
-        self._shortlist = lru_cache(maxsize=256)(self._shortlist_slot)
+        self._survey = lru_cache(maxsize=_CACHED_SURVEYS)(self._survey_slot)
+        self._shortlist = lru_cache(maxsize=_CACHED_SHORTLISTS)(self._shortlist_slot)
 
     def __len__(self) -> int:
         """The number of objects."""
         return self._objects
 
     def view(self, time_ns: int, bbox: BoundingBox, min_elevation_deg: float) -> SkyView:
+        """The usable satellites that are above the mask somewhere in the box at that time."""
         rows = self._shortlist(time_ns // _SLOT_NS, tuple(bbox), min_elevation_deg)
         rows = rows[self._serving(time_ns, time_ns, rows)]
         position_ecef_m, velocity_ecef_m_s = propagate(self._together(rows), time_ns)
@@ -86,6 +92,7 @@ class Catalogue:
         )
 
     def health(self, time_ns: int) -> CatalogueHealth:
+        """Counts the objects over the whole Earth, whatever any feed sees."""
         nearest = (self._nearest_from_ns <= time_ns) & (time_ns < self._nearest_until_ns)
         fresh = int(self._serving(time_ns, time_ns).sum())
         usable = int(self._serving(time_ns, time_ns, self._survey(time_ns // _SLOT_NS).rows).sum())
@@ -113,7 +120,7 @@ class Catalogue:
                 f"misplaced and misnamed ({health.usable:,} of {len(self):,} are usable). "
                 "Give orbits.sources elements from nearer that time"
             )
-        if health.usable < 0.9 * len(self):
+        if health.usable < _LEAST_USABLE_SHARE * len(self):
             return f"only {health.usable:,} objects are usable at {moment}: {self._losses(health)}"
         return None
 
@@ -158,7 +165,7 @@ class Catalogue:
             & (radius_m > _LOWEST_RADIUS_M)
             & (radius_m < _MOST_CLIMB * self._apogee_m[rows])
         )
-        travel_m = 0.55 * length(end_m - start_m) + 10e3  # half the chord, and room for the arc's bulge
+        travel_m = _TRAVEL_CHORDS * length(end_m - start_m) + _BULGE_M
         return _Survey(rows[sound], (start_m + end_m)[sound] / 2, travel_m[sound])
 
     def _shortlist_slot(self, slot: int, bbox: BoundingBox, min_elevation_deg: float) -> Ints:

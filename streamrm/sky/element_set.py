@@ -10,6 +10,8 @@ MAX_NAME_LENGTH = 80
 MAX_SETS = 200_000  # in one source
 _EARLIEST_EPOCH_NS = -410_227_200 * 10**9  # 1957
 _LATEST_EPOCH_NS = 4_102_444_800 * 10**9  # 2100
+_SLOWEST_REV_DAY = 0.01  # further out than the Moon
+_FASTEST_REV_DAY = 18  # any faster, and the orbit is inside the Earth
 
 
 class ElementSet(msgspec.Struct, frozen=True, kw_only=True, gc=False):
@@ -31,7 +33,7 @@ class ElementSet(msgspec.Struct, frozen=True, kw_only=True, gc=False):
             raise ValueError("the catalogue number must have at most nine digits")
         if not _EARLIEST_EPOCH_NS <= self.epoch_ns < _LATEST_EPOCH_NS:
             raise ValueError("the epoch must lie between 1957 and 2100")
-        if not 0.01 <= self.mean_motion_rev_day <= 18:
+        if not _SLOWEST_REV_DAY <= self.mean_motion_rev_day <= _FASTEST_REV_DAY:
             raise ValueError(f"no satellite makes {self.mean_motion_rev_day} revolutions a day")
         if not 0 <= self.eccentricity < 1:
             raise ValueError(f"the eccentricity is {self.eccentricity}, and must be from 0 to below 1")
@@ -56,6 +58,7 @@ class Skipped:
 
 
 def require_few_enough(count: int) -> None:
+    """Raises ValueError beyond `MAX_SETS`."""
     if count > MAX_SETS:
         raise ValueError(f"it has more than {MAX_SETS:,} element sets: keep those near the reports' time")
 

@@ -36,6 +36,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Elements:
+    """One source's element sets in its own order, and those that could not be read."""
+
     sets: tuple[ElementSet, ...]
     skipped: tuple[Skipped, ...] = ()
 

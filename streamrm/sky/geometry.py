@@ -16,18 +16,22 @@ _STATIONS_TOGETHER = 500  # their angles to all the satellites then stay in the 
 
 
 def dot(a: Floats, b: Floats) -> Floats:
+    """The scalar product along the last axis."""
     return np.asarray(np.einsum("...i,...i->...", a, b))
 
 
 def length(vectors: Floats) -> Floats:
+    """The Euclidean norm along the last axis."""
     return np.asarray(np.sqrt(dot(vectors, vectors)))
 
 
 def unit(vectors: Floats) -> Floats:
+    """Scaled to a length of 1. A zero vector gives NaN."""
     return vectors / length(vectors)[..., None]
 
 
 def to_ecef_m(lat_deg: ArrayLike, lon_deg: ArrayLike, alt_m: ArrayLike = 0.0) -> Floats:
+    """(..., 3): Earth-fixed positions from geodetic coordinates, with heights over the WGS 84 ellipsoid."""
     lat, lon, height_m = np.radians(lat_deg), np.radians(lon_deg), np.asarray(alt_m)
     sine = np.sin(lat)
     normal_m = EQUATOR_RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
@@ -82,6 +86,7 @@ def look_angles_rad(directions: Floats) -> tuple[Floats, Floats]:
 
 
 def elevation_deg(satellite_ecef_m: Floats, ground_ecef_m: Floats) -> Floats:
+    """The geometric angle over the ellipsoid's horizon, without refraction."""
     sine = dot(unit(satellite_ecef_m - ground_ecef_m), local_up(ground_ecef_m))
     return np.degrees(np.arcsin(np.clip(sine, -1, 1)))
 
@@ -122,4 +127,5 @@ def bbox_axes_deg(bbox: BoundingBox, rows: int, columns: int) -> tuple[Floats, F
 
 
 def wrap_lon_deg(lon_deg: ArrayLike) -> Floats:
+    """The same meridian, from -180 up to but not including 180."""
     return (np.asarray(lon_deg, dtype=np.float64) + 180) % 360 - 180

@@ -148,6 +148,7 @@ def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[Placed]:
 
 
 def kvn_records(lines: Iterable[str]) -> Iterator[Placed]:
+    """From `KEYWORD = value` lines. A new message, or a keyword that comes again, starts a record."""
     record: Record = {}
     place = keyword = line = ""
     for number, line in enumerate(lines, 1):
@@ -235,6 +236,7 @@ class _SegmentCollector(ContentHandler):
 
 
 def xml_records(text: str) -> Iterator[Placed]:
+    """One record for each <segment>. A document with a DOCTYPE is refused."""
     collector = _SegmentCollector()
     undeclared = re.sub(r"^<\?xml[^>]*>", "", text)  # the text is decoded already, whatever it declares
     try:

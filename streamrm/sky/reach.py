@@ -14,7 +14,7 @@ from streamrm.sky.geometry import (
     wrap_lon_deg,
 )
 
-_FLATTENING_SLACK_RAD = np.radians(0.5)
+_FLATTENING_SLACK_RAD = np.radians(0.5)  # the screen takes the Earth for a sphere
 _MASK_SLACK_DEG = 0.01
 
 
@@ -33,6 +33,7 @@ def _nearest_ground_ecef_m(satellite_ecef_m: Floats, bbox: BoundingBox) -> Float
 
 
 def in_reach(satellite_ecef_m: Floats, bbox: BoundingBox, min_elevation_deg: float) -> Bools:
+    """Which satellites are above the mask at the point of the box nearest to them."""
     highest_deg = elevation_deg(satellite_ecef_m, _nearest_ground_ecef_m(satellite_ecef_m, bbox))
     return highest_deg >= min_elevation_deg - _MASK_SLACK_DEG
 

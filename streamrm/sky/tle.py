@@ -58,7 +58,7 @@ def _epoch_ns(first: re.Match[str]) -> int:
 
 
 def read_set(name: str, first_line: str, second_line: str, *, ignore_checksums: bool = False) -> ElementSet:
-    """Raises ValueError."""
+    """One set from its name and its two lines. Raises ValueError if they are damaged."""
     first, second = (
         _fields(_FIRST, first_line, ignore_checksums),
         _fields(_SECOND, second_line, ignore_checksums),
@@ -83,6 +83,7 @@ def read_set(name: str, first_line: str, second_line: str, *, ignore_checksums: 
 
 
 def read_tle(lines: Iterable[str], *, ignore_checksums: bool = False) -> Iterator[ElementSet | Skipped]:
+    """Each set in the file's order, or why it was skipped. A bad set costs none of the others."""
     name, first_line, place = "", "", ""
     for number, raw_line in enumerate(lines, 1):
         line = raw_line.strip()

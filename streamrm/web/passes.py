@@ -7,7 +7,7 @@ import msgspec
 from streamrm.config.hooks import TYPE_PREFIX
 from streamrm.radiomap.alerts import Event
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
-from streamrm.radiomap.pass_chart import Candidate, candidates_of
+from streamrm.radiomap.pass_chart import ChartCandidate, candidates_of
 from streamrm.radiomap.period import ALL_TIME
 from streamrm.radiomap.picture import Certainty, label_of
 from streamrm.reports.records import Feed
@@ -25,7 +25,7 @@ class PassRow:
     certainty: Certainty
     chance: str
     duration_s: float
-    candidates: list[Candidate]
+    candidates: list[ChartCandidate]
     listed_at: str  # the start of the last window whose update lists it, with its samples and curves
     heard_at: str  # the start of the window in which it was last heard
 

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from streamrm.estimation.findings import Alternative
-from streamrm.pipeline.closing import with_last_passes
+from streamrm.pipeline.replay import with_last_passes
 from streamrm.pipeline.state import State
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.alerts import mark_silence

@@ -23,8 +23,7 @@ from streamrm.errors import InputError, StreamrmError
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.tracker.warmup import announcing_compiles, load_kernels
 from streamrm.files.outputs import STANDARD_OUTPUT, refuse_overwriting, replacing
-from streamrm.pipeline.closing import with_last_passes
-from streamrm.pipeline.replay import Submit, replay, windows_of
+from streamrm.pipeline.replay import Submit, replay, windows_of, with_last_passes
 from streamrm.pipeline.step import StepResult
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.ordering import Order, Recording, open_recording

@@ -10,16 +10,20 @@ from streamrm.radiomap.alerts.blindness import Blindness, causes_of_blindness, f
 from streamrm.radiomap.alerts.events import Event, feed_event
 from streamrm.radiomap.alerts.hotspots import HotspotRound, hotspot_event
 from streamrm.radiomap.alerts.matching import Followed
-from streamrm.radiomap.alerts.moment import Moment
 from streamrm.radiomap.alerts.passes import PassLog, end_passes, follow_passes
 from streamrm.radiomap.alerts.watch import Watched, WatchRound, recovery
+from streamrm.radiomap.alerts.window import AlertWindow
 from streamrm.radiomap.hotspot import Hotspot
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
+_DOUBTED_WINDOWS = 2  # by which, with the lateness, a live silence can exceed the gap between windows
+
 
 class AlertState(msgspec.Struct, frozen=True, kw_only=True):
+    """All that a feed's alerts remember between windows. It is part of the stored state."""
+
     last_end_ns: int | None = None
     stale: bool = False
     hotspot_count: int = 0
@@ -47,6 +51,7 @@ def mark_stale(state: AlertState, feed: Feed, now_ns: int, why: str | None = Non
 
 
 def resumption(feed: str, time: str, duration_s: float | None) -> Event:
+    """The `feed.resumed` event. `duration_s` is the silence's length, or None if that is not known."""
     return feed_event("feed.resumed", feed, time, f"Feed {feed} has reports again", duration_s=duration_s)
 
 
@@ -75,7 +80,7 @@ def mark_silence(
     That can exceed the gap which the windows will show, so the service waits longer before it ends anything.
     """
     config, rules = feed.config, feed.config.alerts
-    doubt_s = 2 * config.window_s + config.lateness_s
+    doubt_s = _DOUBTED_WINDOWS * config.window_s + config.lateness_s
     steps: list[tuple[float, float, Callable[[AlertState], _Outcome]]] = [
         (rules.stale_after_s(config.window_s), 0.0, partial(mark_stale, feed=feed, now_ns=now_ns, why=why)),
         (rules.pass_gap_s, doubt_s, partial(mark_passes_over, feed=feed)),
@@ -111,13 +116,13 @@ def advance_alerts(
 ) -> tuple[AlertState, tuple[Hotspot, ...], tuple[Event, ...]]:
     """The new state, the hotspots that are open after this window, and the window's events."""
     state, silence_events = _after_gap(state, update, feed)
-    moment = Moment(update, from_rfc3339(update.window_end), feed.config.alerts)
-    hotspots, watch = HotspotRound(moment, feed, state.hotspot_count), WatchRound(moment, feed)
+    window = AlertWindow(update, from_rfc3339(update.window_end), feed.config.alerts)
+    hotspots, watch = HotspotRound(window, feed, state.hotspot_count), WatchRound(window, feed)
     followed, watched = hotspots.advance(state.hotspots), watch.advance(state.watch)
     passes, pass_events = follow_passes(state.passes, update, feed)
     return (
         AlertState(
-            last_end_ns=moment.end_ns,
+            last_end_ns=window.end_ns,
             hotspot_count=hotspots.count,
             hotspots=followed,
             watch=watched,
@@ -131,9 +136,9 @@ def advance_alerts(
 
 def advance_blindness(state: AlertState, update: Update, feed: Feed, *, has_elements: bool) -> _Outcome:
     """Tells what this window could not see. `state` is the one that `advance_alerts` gave for it."""
-    moment = Moment(update, from_rfc3339(update.window_end), feed.config.alerts)
+    window = AlertWindow(update, from_rfc3339(update.window_end), feed.config.alerts)
     alerts = [each.evidence for each in state.hotspots if each.announced]
     alerts += [each.evidence for each in state.watch.values() if each.exceeded]
-    causes = causes_of_blindness(moment, alerts, has_elements)
-    blindness, events = follow_blindness(state.blindness, causes, moment)
+    causes = causes_of_blindness(window, alerts, has_elements)
+    blindness, events = follow_blindness(state.blindness, causes, window)
     return replace(state, blindness=blindness), tuple(events)

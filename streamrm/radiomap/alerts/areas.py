@@ -9,26 +9,28 @@ import scipy
 
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.findings import Beam, Transmitter
-from streamrm.radiomap.alerts.moment import Moment, Place
-from streamrm.radiomap.alerts.outlines import Shape, trace
-from streamrm.radiomap.alerts.sampling import Samples, sample_map
-from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK, Source, ground_source_of, satellite_of
+from streamrm.radiomap.alerts.outlines import Contour, trace
+from streamrm.radiomap.alerts.sampling import MapGrid, sample_map
+from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK, AreaSource, satellite_of, transmitter_of
+from streamrm.radiomap.alerts.window import AlertWindow, Place
 from streamrm.radiomap.hotspot import MOSTLY
 
 FASTEST_KM_S = 8.0  # no footprint outruns its satellite
 _NEIGHBOURS = np.ones((3, 3), dtype=bool)
 _LEAST_SHARE = 0.1  # of the release level, for a source to count as behind an area
 _RELEASE_SHARE = MOSTLY / 2  # unexplained, under which a source's island parts from the unexplained ones
-_PLACES = 12
+_PLACES = 12  # about so many points stand for an area when its coverage is checked
 
 
 @dataclass(frozen=True)
 class Area:
+    """One group of sources in one window's map, and the ground on which they reach the level."""
+
     hot: bool  # False: it only reaches the release level, so it can keep a hotspot open but not open one
     peak_dbm: float
     places: tuple[Place, ...]  # the peak, then a spread of others
-    shape: Shape
-    sources: tuple[Source, ...]
+    contour: Contour
+    sources: tuple[AreaSource, ...]
     unexplained_share: float
 
 
@@ -37,7 +39,7 @@ class _Member:
     """A source and its islands. A beam or transmitter has the one under its crest, at each level."""
 
     row: int
-    source: Source
+    source: AreaSource
     hot_labels: frozenset[int]  # empty: its main lobe has no node at the threshold
     warm_labels: frozenset[int]
 
@@ -45,9 +47,9 @@ class _Member:
 class _Levels:
     """A sampled map, labelled at the threshold (hot) and at the release level below it (warm)."""
 
-    def __init__(self, samples: Samples, hot_mw: float, warm_mw: float) -> None:
-        self.samples, self.hot_mw, self.warm_mw = samples, hot_mw, warm_mw
-        parts = samples.parts
+    def __init__(self, grid: MapGrid, hot_mw: float, warm_mw: float) -> None:
+        self.grid, self.hot_mw, self.warm_mw = grid, hot_mw, warm_mw
+        parts = grid.parts
         self.hot, self.hot_count = scipy.ndimage.label(parts.total_mw >= hot_mw, _NEIGHBOURS)
         self.warm, _ = scipy.ndimage.label(parts.total_mw >= warm_mw, _NEIGHBOURS)
         answerable = parts.answerable(warm_mw, lambda share: self._island_means(self.warm, share)[self.warm])
@@ -58,14 +60,14 @@ class _Levels:
 
     def _island_means(self, labels: Ints, values: Floats) -> Floats:
         """By area, for each label; zero for the ground between the islands."""
-        weights, flat = self.samples.weights.ravel(), labels.ravel()
+        weights, flat = self.grid.weights.ravel(), labels.ravel()
         sums = np.bincount(flat, weights * values.ravel())
         return np.append(0.0, sums[1:] / np.bincount(flat, weights)[1:])
 
     def place(self, node: int) -> Place:
-        row, column = divmod(node, len(self.samples.lon_deg))
-        lon_deg = float(self.samples.lon_deg[column])
-        return float(self.samples.lat_deg[row]), round(lon_deg - 360 * (lon_deg > 180), 4)
+        row, column = divmod(node, len(self.grid.lon_deg))
+        lon_deg = float(self.grid.lon_deg[column])
+        return float(self.grid.lat_deg[row]), round(lon_deg - 360 * (lon_deg > 180), 4)
 
     def member(self, row: int, cause: Beam | Transmitter) -> _Member | None:
         own_mw = self.answerable_mw[row]
@@ -74,13 +76,13 @@ class _Levels:
             return None
         hot = own_hot_mw.max() >= own_warm_mw.max() / 2
         node = int((own_hot_mw if hot else own_warm_mw).argmax())
-        source = Source(
+        source = AreaSource(
             cause.track,
             (cause.lat_deg, cause.lon_deg),
-            self.samples.radii_km[row],
+            self.grid.radii_km[row],
             self.place(node),
             satellite_of(cause, own_mw.flat[node]) if isinstance(cause, Beam) else None,
-            ground_source_of(cause, own_mw.flat[node]) if isinstance(cause, Transmitter) else None,
+            transmitter_of(cause, own_mw.flat[node]) if isinstance(cause, Transmitter) else None,
         )
         hot_labels = frozenset([self.hot.flat[node]] if hot else [])
         return _Member(row, source, hot_labels, frozenset([self.warm.flat[node]]))
@@ -105,7 +107,7 @@ class _Levels:
         crest = self.place(int(self.row_mw[-1].argmax()))
         return _Member(
             self.unexplained_row,
-            Source(UNEXPLAINED_TRACK, crest, 0.0, crest),
+            AreaSource(UNEXPLAINED_TRACK, crest, 0.0, crest),
             frozenset(hot_labels.tolist()),
             frozenset(np.flatnonzero(shares >= _RELEASE_SHARE).tolist()),
         )
@@ -119,23 +121,23 @@ class _Levels:
             inside = np.isin(self.row_mw.argmax(axis=0), rows) & np.isin(self.warm, warm_labels)
         if not inside.any():
             return None
-        shape = trace(self.samples, inside, self.hot_mw if hot else self.warm_mw)
-        if not shape.outline:  # it grazes the threshold at one node
-            shape, hot = trace(self.samples, inside, self.warm_mw), False
-        return self._describe(inside, shape, hot, group) if shape.outline else None
+        contour = trace(self.grid, inside, self.hot_mw if hot else self.warm_mw)
+        if not contour.outline:  # it grazes the threshold at one node
+            contour, hot = trace(self.grid, inside, self.warm_mw), False
+        return self._describe(inside, contour, hot, group) if contour.outline else None
 
-    def _describe(self, inside: Bools, shape: Shape, hot: bool, group: list[_Member]) -> Area:
-        total_mw = self.samples.parts.total_mw
+    def _describe(self, inside: Bools, contour: Contour, hot: bool, group: list[_Member]) -> Area:
+        total_mw = self.grid.parts.total_mw
         peak = int((total_mw * inside).argmax())
         nodes = np.flatnonzero(inside)
         spread = nodes[:: math.ceil(len(nodes) / _PLACES)].tolist()
         peak_dbm = round(10 * math.log10(total_mw.flat[peak]), 2)
         places = tuple(self.place(node) for node in [peak, *spread])
-        share = float(np.average(self.unexplained_share[inside], weights=self.samples.weights[inside]))
-        return Area(hot, peak_dbm, places, shape, tuple(member.source for member in group), round(share, 2))
+        share = float(np.average(self.unexplained_share[inside], weights=self.grid.weights[inside]))
+        return Area(hot, peak_dbm, places, contour, tuple(member.source for member in group), round(share, 2))
 
 
-def _group(members: list[_Member], were_one: Callable[[Source, Source], bool]) -> list[list[_Member]]:
+def _group(members: list[_Member], were_one: Callable[[AreaSource, AreaSource], bool]) -> list[list[_Member]]:
     """Sources join when the map between them reaches the threshold, and part below the release level."""
 
     def joined(a: _Member, b: _Member) -> bool:
@@ -152,14 +154,14 @@ def _group(members: list[_Member], were_one: Callable[[Source, Source], bool]) -
 
 
 def find_areas(
-    moment: Moment, threshold_dbm: float, were_one: Callable[[Source, Source], bool]
+    window: AlertWindow, threshold_dbm: float, were_one: Callable[[AreaSource, AreaSource], bool]
 ) -> list[Area]:
     """Strongest first. `were_one` says whether two sources were in one hotspot in the last window."""
-    update = moment.update
+    update = window.update
     causes: list[Beam | Transmitter] = [*update.beams, *update.transmitters]
-    if not ((causes or update.field) and moment.estimated):
+    if not ((causes or update.field) and window.estimated):
         return []
-    release_dbm = threshold_dbm - moment.rules.hysteresis_db
+    release_dbm = threshold_dbm - window.rules.hysteresis_db
     levels = _Levels(sample_map(update, release_dbm), 10 ** (threshold_dbm / 10), 10 ** (release_dbm / 10))
     members = [member for row, cause in enumerate(causes) if (member := levels.member(row, cause))]
     owners = levels.owners(members)

@@ -6,27 +6,30 @@ from urllib.parse import quote
 import msgspec
 
 from streamrm.config.hooks import TYPE_PREFIX
-from streamrm.radiomap.hotspot import GroundSource, Hotspot, Satellite
+from streamrm.radiomap.hotspot import Hotspot, SatelliteCause, TransmitterCause
 from streamrm.radiomap.judgement import PassJudgement
 
 SCHEMA = 1
-RULED_OUT_PROBABILITY = 0.1
+RULED_OUT_PROBABILITY = 0.1  # a name with less is not given, and one that falls under it is withdrawn
 
 
 class Causes(msgspec.Struct, frozen=True):
     """What lit a watch point in the window that ended at `time`, under the names last given."""
 
     time: str
-    satellites: tuple[Satellite, ...]
-    transmitters: tuple[GroundSource, ...]
+    satellites: tuple[SatelliteCause, ...]
+    transmitters: tuple[TransmitterCause, ...]
     unexplained_share: float
 
     @property
     def count(self) -> int:
+        """Of satellites and transmitters. Unexplained power is not counted."""
         return len(self.satellites) + len(self.transmitters)
 
 
 class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
+    """A watch point's excess over its threshold, as an event gives it."""
+
     lat_deg: float
     lon_deg: float
     threshold_dbm: float
@@ -34,13 +37,15 @@ class WatchReading(msgspec.Struct, frozen=True, kw_only=True):
     peak_dbm: float  # the most since it was exceeded
     since: str
     # What made the peak, with its power then, and whatever else lit it last; strongest first.
-    satellites: tuple[Satellite, ...]
-    transmitters: tuple[GroundSource, ...] = ()
+    satellites: tuple[SatelliteCause, ...]
+    transmitters: tuple[TransmitterCause, ...] = ()
     unexplained_share: float = 0.0  # when it was last lit
     peak: Causes | None = None  # None: the peak came under release 0.1.0, which did not record its causes
 
 
 class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """An event's payload. Fields that do not apply to its type are left out."""
+
     schema: int
     feed: str
     summary: str
@@ -53,6 +58,8 @@ class EventData(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Event(msgspec.Struct, frozen=True, kw_only=True):
+    """The CloudEvents 1.0 envelope, as hooks and the events stream receive it."""
+
     specversion: str = "1.0"
     id: str
     source: str
@@ -73,5 +80,6 @@ def make_event(kind: str, subject: str, time: str, data: EventData) -> Event:
 
 
 def feed_event(kind: str, feed: str, time: str, summary: str, *, duration_s: float | None = None) -> Event:
+    """An event about the feed as a whole, which is its subject."""
     data = EventData(schema=SCHEMA, feed=feed, summary=summary, duration_s=duration_s)
     return make_event(kind, feed, time, data)

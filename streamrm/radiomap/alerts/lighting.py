@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.radiomap.alerts.events import Causes
-from streamrm.radiomap.alerts.sources import ground_source_of, satellite_of, strongest_first
-from streamrm.radiomap.hotspot import GroundSource, Satellite
+from streamrm.radiomap.alerts.sources import satellite_of, strongest_first, transmitter_of
+from streamrm.radiomap.hotspot import SatelliteCause, TransmitterCause
 from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import WatchPoint
@@ -20,22 +20,26 @@ Ranked = list[tuple[Beam | Transmitter, float]]  # each with its power in mW, st
 
 
 class Lighting(msgspec.Struct, frozen=True):
+    """The sources behind a watch point's power in the window that ended at `time`."""
+
     time: str
-    beams: tuple[tuple[str | None, Satellite], ...]  # each with its track, while that can be followed
-    transmitters: tuple[GroundSource, ...]
+    beams: tuple[tuple[str | None, SatelliteCause], ...]  # each with its track, while that can be followed
+    transmitters: tuple[TransmitterCause, ...]
     unexplained_share: float
 
     @classmethod
     def of(cls, time: str, ranked: Ranked, unexplained_share: float) -> "Lighting":
+        """From one point's result of `rank_sources`."""
         return cls(
             time,
             tuple((each.track, satellite_of(each, mw)) for each, mw in ranked if isinstance(each, Beam)),
-            tuple(ground_source_of(each, mw) for each, mw in ranked if isinstance(each, Transmitter)),
+            tuple(transmitter_of(each, mw) for each, mw in ranked if isinstance(each, Transmitter)),
             unexplained_share,
         )
 
     @property
     def causes(self) -> Causes:
+        """As an event gives them: one entry a satellite, without the tracks."""
         satellites = strongest_first(satellite for _, satellite in self.beams)
         return Causes(self.time, satellites, self.transmitters, self.unexplained_share)
 

@@ -8,7 +8,7 @@ import numpy as np
 from contourpy import FillType, contour_generator
 
 from streamrm.arrays import Bools, Floats, Ints
-from streamrm.radiomap.alerts.sampling import Samples
+from streamrm.radiomap.alerts.sampling import MapGrid
 from streamrm.radiomap.hotspot import Outline, Ring
 from streamrm.sky.geometry import MEAN_RADIUS_M
 
@@ -16,7 +16,9 @@ EARTH_RADIUS_KM = MEAN_RADIUS_M / 1e3
 _DECIMALS = 4  # 11 m
 
 
-class Shape(NamedTuple):
+class Contour(NamedTuple):
+    """Where a map reaches a level. The outline is empty if that is too small to draw."""
+
     outline: Outline
     area_km2: float
     centre: tuple[float, float]  # lat_deg, lon_deg
@@ -41,24 +43,24 @@ def _signed_area_km2(ring: Floats) -> float:
     return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 * EARTH_RADIUS_KM**2
 
 
-def _centre(samples: Samples, inside: Bools) -> tuple[float, float]:
+def _centre(grid: MapGrid, inside: Bools) -> tuple[float, float]:
     """Averaged as vectors, which holds across 180° and around a pole."""
-    lat, lon = np.radians(samples.lat_deg), np.radians(samples.lon_deg)
-    weights = inside * samples.weights
+    lat, lon = np.radians(grid.lat_deg), np.radians(grid.lon_deg)
+    weights = inside * grid.weights
     from_axis = np.cos(lat) @ weights
     x, y, z = from_axis @ np.cos(lon), from_axis @ np.sin(lon), np.sin(lat) @ weights.sum(axis=1)
     return round(math.degrees(math.atan2(z, math.hypot(x, y))), 3), round(math.degrees(math.atan2(y, x)), 3)
 
 
-def trace(samples: Samples, inside: Bools, level_mw: float) -> Shape:
-    """`inside` picks which of the nodes that reach the level belong to the shape."""
+def trace(grid: MapGrid, inside: Bools, level_mw: float) -> Contour:
+    """The contour at a level. `inside` picks which of the nodes that reach it belong."""
     # Amplitude is nearly straight across a beam's flank, where decibels plunge into the first null.
-    field = np.sqrt(samples.parts.total_mw / level_mw)
+    field = np.sqrt(grid.parts.total_mw / level_mw)
     field[(field >= 1) & ~inside] = 0
-    lon_deg = samples.lon_deg
+    lon_deg = grid.lon_deg
     west, east = lon_deg <= 180, lon_deg >= 180
-    polygons = _polygons(lon_deg[west], samples.lat_deg, field[:, west])
-    polygons += _polygons(lon_deg[east] - 360, samples.lat_deg, field[:, east])
+    polygons = _polygons(lon_deg[west], grid.lat_deg, field[:, west])
+    polygons += _polygons(lon_deg[east] - 360, grid.lat_deg, field[:, east])
     outline, area_km2 = [], 0.0
     for polygon in polygons:
         rings = [ring.round(_DECIMALS) for ring in polygon]
@@ -66,7 +68,7 @@ def trace(samples: Samples, inside: Bools, level_mw: float) -> Shape:
         if areas_km2[0] > 0:  # rounding can flatten a speck
             outline.append(tuple(_ring(ring) for ring, area in zip(rings, areas_km2, strict=True) if area))
             area_km2 += sum(areas_km2)
-    return Shape(tuple(outline), round(area_km2, 1), _centre(samples, inside))
+    return Contour(tuple(outline), round(area_km2, 1), _centre(grid, inside))
 
 
 def _ring(vertices: Floats) -> Ring:
@@ -74,7 +76,7 @@ def _ring(vertices: Floats) -> Ring:
 
 
 def distance_km(a: tuple[float, float], b: tuple[float, float]) -> float:
-    """Along the ground, between two (lat_deg, lon_deg)."""
+    """The great-circle distance between two (lat_deg, lon_deg), by the haversine formula."""
     lat_a, lon_a, lat_b, lon_b = map(math.radians, (*a, *b))
     across = math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     return 2 * EARTH_RADIUS_KM * math.asin(min(math.sqrt(math.sin((lat_b - lat_a) / 2) ** 2 + across), 1))

@@ -20,6 +20,8 @@ class Listed(msgspec.Struct, frozen=True):
 
 
 class PassLog(msgspec.Struct, frozen=True):
+    """The passes whose end is still to be announced, and the latest whose end has been."""
+
     open: tuple[Listed, ...] = ()
     announced: tuple[tuple[str, str], ...] = ()  # each one's track, and when it was last heard; newest last
 

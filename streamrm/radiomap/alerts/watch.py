@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from streamrm.radiomap.alerts.events import SCHEMA, Event, EventData, WatchReading, make_event
 from streamrm.radiomap.alerts.lighting import Lighting, Ranked, rank_sources
-from streamrm.radiomap.alerts.moment import Evidence, Moment
 from streamrm.radiomap.alerts.sources import UNEXPLAINED_TRACK
 from streamrm.radiomap.alerts.watch_news import News, Told, review, tell
+from streamrm.radiomap.alerts.window import AlertWindow, LastSeen
 from streamrm.radiomap.alerts.wording import name_causes, name_duration, name_source
 from streamrm.radiomap.parts import MATERIAL_SHARE
 from streamrm.reports.records import Feed, WatchPoint
@@ -27,7 +27,7 @@ class Watched(msgspec.Struct, frozen=True, kw_only=True):
     """A watch point that is exceeded or awaits confirmation. Release 0.1.0 stored none of the last three."""
 
     reading: WatchReading  # with the causes that lit it last
-    evidence: Evidence
+    evidence: LastSeen
     tracks: tuple[str, ...]  # of the sources that last lit it
     exceeded: bool = False
     high_windows: int = 0
@@ -38,6 +38,7 @@ class Watched(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def last_lighting(self) -> Lighting:
+        """What lit it last, rebuilt from the reading if release 0.1.0 stored it."""
         reading = self.reading
         beams = tuple((None, satellite) for satellite in reading.satellites)
         return self.last or Lighting(reading.since, beams, reading.transmitters, reading.unexplained_share)
@@ -108,12 +109,13 @@ def recovery(
 class WatchRound:
     """One window's pass over the watch points. Afterwards it holds `events`."""
 
-    def __init__(self, moment: Moment, feed: Feed) -> None:
-        self._moment, self._feed = moment, feed
+    def __init__(self, window: AlertWindow, feed: Feed) -> None:
+        self._window, self._feed = window, feed
         self.events: list[Event] = []
 
     def advance(self, watched: dict[str, Watched]) -> dict[str, Watched]:
-        rules, update = self._moment.rules, self._moment.update
+        """The points that are exceeded or await confirmation, by name, before and after."""
+        rules, update = self._window.rules, self._window.update
         powers_dbm = update.watch_total or update.watch
         watched = {name: self._renamed(old) for name, old in watched.items()}
         left, kept, lit = dict(watched), {}, []
@@ -123,7 +125,7 @@ class WatchRound:
                 continue
             old, power_dbm = left.pop(point.name, None), powers_dbm.get(point.name)
             level_dbm = threshold_dbm - (rules.hysteresis_db if old and old.exceeded else 0)
-            if self._moment.estimated and power_dbm is not None and power_dbm >= level_dbm:
+            if self._window.estimated and power_dbm is not None and power_dbm >= level_dbm:
                 lit.append((point, threshold_dbm, power_dbm))
             elif old and (new := self._low(point.name, old, power_dbm)):
                 kept[point.name] = new
@@ -136,7 +138,7 @@ class WatchRound:
         return kept
 
     def _renamed(self, old: Watched) -> Watched:
-        update = self._moment.update
+        update = self._window.update
         return replace(
             old, last=old.last_lighting.renamed(update), peak=old.peak and old.peak.renamed(update)
         )
@@ -150,15 +152,15 @@ class WatchRound:
         ranked: Ranked,
         unexplained_share: float,
     ) -> Watched:
-        moment = self._moment
-        lighting = Lighting.of(moment.update.window_end, ranked, unexplained_share)
+        window = self._window
+        lighting = Lighting.of(window.update.window_end, ranked, unexplained_share)
         reading = WatchReading(
             lat_deg=point.lat_deg,
             lon_deg=point.lon_deg,
             threshold_dbm=threshold_dbm,
             power_dbm=power_dbm,
             peak_dbm=max(power_dbm, old.reading.peak_dbm if old else -math.inf),
-            since=old.reading.since if old else moment.update.window_end,
+            since=old.reading.since if old else window.update.window_end,
             satellites=lighting.causes.satellites,
             transmitters=lighting.transmitters,
             unexplained_share=unexplained_share,
@@ -169,7 +171,7 @@ class WatchRound:
             tracks.append(UNEXPLAINED_TRACK)
         new = Watched(
             reading=reading,
-            evidence=moment.evidence(places, old.evidence if old else None),
+            evidence=window.evidence(places, old.evidence if old else None),
             tracks=tuple(tracks),
             exceeded=bool(old and old.exceeded),
             high_windows=old.high_windows + 1 if old else 1,
@@ -179,44 +181,44 @@ class WatchRound:
         )
         if new.exceeded:
             return self._reviewed(point.name, new)
-        if new.high_windows < moment.rules.confirm_windows:
+        if new.high_windows < window.rules.confirm_windows:
             return new
         self._emit("exceeded", point.name, new, News())
-        return replace(new, exceeded=True, told=tell(None, reading.peak_dbm, new.named, moment))
+        return replace(new, exceeded=True, told=tell(None, reading.peak_dbm, new.named, window))
 
     def _low(self, name: str, old: Watched, power_dbm: float | None) -> Watched | None:
-        moment = self._moment
+        window = self._window
         if not old.exceeded:
-            return None if moment.estimated else old
-        if moment.left_out(old.evidence):
+            return None if window.estimated else old
+        if window.left_out(old.evidence):
             self._recover(name, old, "disabled")
             return None
-        if moment.blind(old.evidence):
-            if not moment.expired(old.evidence):
+        if window.blind(old.evidence):
+            if not window.expired(old.evidence):
                 return old
             self._recover(name, old, "expired")
             return None
         # While its beam or the field is still there, the point may only be between two lobes or two hops.
-        lingering = [beam.track for beam in moment.update.beams]
-        lingering += [UNEXPLAINED_TRACK] if moment.update.field else []
+        lingering = [beam.track for beam in window.update.beams]
+        lingering += [UNEXPLAINED_TRACK] if window.update.field else []
         between_lobes = any(track in old.tracks for track in lingering) and (
-            moment.seconds_since(old.evidence.seen_ns) < moment.rules.change_interval_s
+            window.seconds_since(old.evidence.seen_ns) < window.rules.change_interval_s
         )
-        if between_lobes or old.low_windows + 1 < moment.rules.clear_windows:
+        if between_lobes or old.low_windows + 1 < window.rules.clear_windows:
             reading = replace(old.reading, power_dbm=power_dbm)
             return self._reviewed(name, replace(old, reading=reading, low_windows=old.low_windows + 1))
         self._recover(name, old, "faded", power_dbm)
         return None
 
     def _reviewed(self, name: str, watched: Watched) -> Watched:
-        peak_dbm, named, moment = watched.reading.peak_dbm, watched.named, self._moment
-        told, news = review(watched.told or tell(None, peak_dbm, named, moment), peak_dbm, named, moment)
+        peak_dbm, named, window = watched.reading.peak_dbm, watched.named, self._window
+        told, news = review(watched.told or tell(None, peak_dbm, named, window), peak_dbm, named, window)
         if news.reasons:
             self._emit("changed", name, watched, news)
         return replace(watched, told=told)
 
     def _emit(self, kind: str, name: str, watched: Watched, news: News) -> None:
-        sure = self._moment.rules.sure_probability
+        sure = self._window.rules.sure_probability
         changes = [
             f"corrected to {name_source(new, sure)} from {name_source(old, sure)}"
             for old, new in news.corrections
@@ -225,8 +227,8 @@ class WatchRound:
         summary = f"{name} {_level_phrase(watched, sure)}" + (
             f"; new: {', '.join(changes)}" if changes else ""
         )
-        time = self._moment.update.window_end
+        time = self._window.update.window_end
         self.events.append(_event(kind, name, watched, summary, news.reasons, self._feed, time))
 
     def _recover(self, name: str, old: Watched, reason: str, power_dbm: float | None = None) -> None:
-        self.events.append(recovery(name, old, reason, self._feed, self._moment.update.window_end, power_dbm))
+        self.events.append(recovery(name, old, reason, self._feed, self._window.update.window_end, power_dbm))

@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY
 from streamrm.radiomap.alerts.lighting import Lighting
-from streamrm.radiomap.alerts.moment import Moment
 from streamrm.radiomap.alerts.sources import chance_of, claim_of
-from streamrm.radiomap.hotspot import Satellite
+from streamrm.radiomap.alerts.window import AlertWindow
+from streamrm.radiomap.hotspot import SatelliteCause
 
 _LIKELY_PROBABILITY = 0.5  # a name given with less was hardly claimed, so its going is no news
-_MOST_SURE_NAMES = 32
+_MOST_SURE_NAMES = 32  # remembered for one excess, which may last for days
 
 
 class Told(msgspec.Struct, frozen=True):
@@ -27,31 +27,33 @@ class Told(msgspec.Struct, frozen=True):
 
 
 class News(NamedTuple):
+    """Why a `watch.changed` event is due. With no reasons, none is."""
+
     reasons: tuple[str, ...] = ()
-    corrections: tuple[tuple[Satellite, Satellite], ...] = ()  # as it was named, and as it is now
+    corrections: tuple[tuple[SatelliteCause, SatelliteCause], ...] = ()  # as it was named, and as it is now
 
 
-def tell(earlier: Told | None, peak_dbm: float, named: Lighting, moment: Moment) -> Told:
+def tell(earlier: Told | None, peak_dbm: float, named: Lighting, window: AlertWindow) -> Told:
     """After an event that gave this peak and these names."""
     claims = [claim_of(satellite) for _, satellite in named.beams]
-    sure = [name for name, probability in claims if probability >= moment.rules.sure_probability]
+    sure = [name for name, probability in claims if probability >= window.rules.sure_probability]
     if earlier is None:
         return Told(peak_dbm, named, tuple(sure), bool(named.transmitters))
     names = tuple(dict.fromkeys((*earlier.sure_names, *sure)))[-_MOST_SURE_NAMES:]
-    return Told(peak_dbm, named, names, earlier.transmitter or bool(named.transmitters), moment.end_ns)
+    return Told(peak_dbm, named, names, earlier.transmitter or bool(named.transmitters), window.end_ns)
 
 
-def _is_corrected(old: Satellite, new: Satellite, sure_probability: float) -> bool:
+def _is_corrected(old: SatelliteCause, new: SatelliteCause, sure_probability: float) -> bool:
     (name, probability), (new_name, new_probability) = claim_of(old), claim_of(new)
     if new_name != name and new_probability >= sure_probability:
         return probability >= RULED_OUT_PROBABILITY
     return probability >= _LIKELY_PROBABILITY and chance_of(name, new) < RULED_OUT_PROBABILITY
 
 
-def review(told: Told, peak_dbm: float, named: Lighting, moment: Moment) -> tuple[Told, News]:
+def review(told: Told, peak_dbm: float, named: Lighting, window: AlertWindow) -> tuple[Told, News]:
     """`named` is whom an event would name now. A change that the rate limit holds back waits."""
-    rules, judged = moment.rules, told.named.renamed(moment.update)
-    if moment.update.start == "cold":
+    rules, judged = window.rules, told.named.renamed(window.update)
+    if window.update.start == "cold":
         told = replace(told, named=judged)
     corrections = tuple(
         (old, new)
@@ -69,6 +71,6 @@ def review(told: Told, peak_dbm: float, named: Lighting, moment: Moment) -> tupl
     streaks = {reason: told.streaks.get(reason, 0) + 1 for reason, held in holds.items() if held}
     confirmed = {reason for reason, streak in streaks.items() if streak >= rules.confirm_windows}
     interval_s = rules.change_interval_s if confirmed == {"stronger"} else rules.satellite_interval_s
-    if not confirmed or (told.changed_ns is not None and moment.seconds_since(told.changed_ns) < interval_s):
+    if not confirmed or (told.changed_ns is not None and window.seconds_since(told.changed_ns) < interval_s):
         return replace(told, streaks=streaks), News()
-    return tell(told, peak_dbm, named, moment), News(tuple(streaks), corrections)
+    return tell(told, peak_dbm, named, window), News(tuple(streaks), corrections)

@@ -3,7 +3,7 @@
 import math
 
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, Causes
-from streamrm.radiomap.hotspot import MOSTLY, GroundSource, Hotspot, Satellite, is_unlisted
+from streamrm.radiomap.hotspot import MOSTLY, Hotspot, SatelliteCause, TransmitterCause, is_unlisted
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, UNLISTED, PassJudgement, percent
 from streamrm.radiomap.sightings import GROUND, UNIDENTIFIED, Sighting
 
@@ -13,10 +13,12 @@ _LIKELY_PROBABILITY = 0.5
 
 
 def name_place(lat_deg: float, lon_deg: float) -> str:
+    """As in "48.50°N 7.00°E"."""
     return f"{abs(lat_deg):.2f}°{'NS'[lat_deg < 0]} {abs(lon_deg):.2f}°{'EW'[lon_deg < 0]}"
 
 
 def name_vicinity(lat_deg: float, lon_deg: float, error_km: float) -> str:
+    """As in "near 48.50°N 7.00°E (within 12 km)", with the error rounded up."""
     return f"near {name_place(lat_deg, lon_deg)} (within {math.ceil(error_km):,} km)"
 
 
@@ -31,9 +33,10 @@ def name_duration(duration_s: float) -> str:
     return " ".join(parts[:2]).strip() or "under 1 s"
 
 
-def name_source(source: Satellite | GroundSource, sure_probability: float) -> str:
+def name_source(source: SatelliteCause | TransmitterCause, sure_probability: float) -> str:
+    """With "possibly" before one that is not sure. A name that is ruled out is not given."""
     doubt = "" if source.probability >= sure_probability else "possibly "
-    if isinstance(source, GroundSource):
+    if isinstance(source, TransmitterCause):
         return f"{doubt}a ground transmitter {name_vicinity(source.lat_deg, source.lon_deg, source.error_km)}"
     if is_unlisted(source):
         return f"{UNLISTED} ({percent(source.unlisted_probability)})"
@@ -73,7 +76,7 @@ def name_sighting(sighting: Sighting, sure_probability: float) -> str:
 
 def name_causes(alert: Hotspot | Causes, sure_probability: float) -> str:
     """Strongest first, but unexplained power leads where it is most of the alert."""
-    sources: list[Satellite | GroundSource] = [*alert.satellites, *alert.transmitters]
+    sources: list[SatelliteCause | TransmitterCause] = [*alert.satellites, *alert.transmitters]
     sources.sort(key=lambda source: -source.power_dbm)
     names = [name_source(source, sure_probability) for source in sources[:_SOURCES_IN_SUMMARY]]
     others = len(sources) - len(names)

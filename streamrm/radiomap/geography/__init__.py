@@ -19,10 +19,13 @@ _TOWN_ROOM_PX = (130, 55)  # that each town has to itself, across and up
 _MOST_TOWNS = 24
 
 Line = list[list[float]]  # (longitude, latitude)
+_LEAST_MARGIN_DEG = 1.0  # for a small view
 
 
 @dataclass(frozen=True)
 class Town:
+    """A label for the map. Its longitude is on the view's turn of the Earth, and may pass 180."""
+
     name: str
     lon_deg: float
     lat_deg: float
@@ -30,6 +33,8 @@ class Town:
 
 @dataclass(frozen=True)
 class Geography:
+    """The background of one view, simplified to what its pixels can show."""
+
     land: list[Line]  # closed rings
     lakes: list[Line]  # closed rings, which lie on top of the land
     borders: list[Line]
@@ -54,7 +59,7 @@ def _all_towns() -> tuple[list[str], Floats]:
 def _lines(name: str, view: BoundingBox, pixel_deg: float) -> list[Line]:
     """Points outside the view are moved to its margin, which keeps a ring closed and its inside the same."""
     lines, bounds = _layer(name)
-    margin_deg = max(_MARGIN * (view[2] - view[0]), 1.0)
+    margin_deg = max(_MARGIN * (view[2] - view[0]), _LEAST_MARGIN_DEG)
     low, high = np.array(view[:2]) - margin_deg, np.array(view[2:]) + margin_deg
     large = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) > 2 * pixel_deg
     found = []

@@ -8,7 +8,7 @@ from sgp4.api import SatrecArray
 
 from streamrm.arrays import Floats
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, percent
-from streamrm.radiomap.pass_chart import Candidate, chart_of
+from streamrm.radiomap.pass_chart import ChartCandidate, chart_of
 from streamrm.service.evidence.case import Case, pass_in
 from streamrm.service.evidence.refit import Refit
 from streamrm.sky.catalogue import Catalogue
@@ -76,7 +76,7 @@ def _why_by_geometry(rival: Rival, named: Rival) -> str:
     return f"{where}. A round beam from it would be {_footprint(rival)}."
 
 
-def _misfit(candidate: Candidate) -> str:
+def _misfit(candidate: ChartCandidate) -> str:
     sizes = ((candidate.misfit_db, ".1f", "dB"), (candidate.misfit_hz, ",.0f", "Hz"))
     return " and ".join(f"{size:{form}} {name}" for size, form, name in sizes if size is not None)
 

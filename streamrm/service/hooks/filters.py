@@ -5,7 +5,7 @@ from typing import NamedTuple
 from streamrm.config.hooks import TYPE_PREFIX, HookConfig
 from streamrm.radiomap.alerts import Event
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, WatchReading
-from streamrm.radiomap.hotspot import MOSTLY, GroundSource, Hotspot, Satellite, is_unlisted
+from streamrm.radiomap.hotspot import MOSTLY, Hotspot, SatelliteCause, TransmitterCause, is_unlisted
 from streamrm.radiomap.judgement import PassJudgement
 from streamrm.radiomap.sightings import is_satellite
 from streamrm.radiomap.update import Update
@@ -44,9 +44,9 @@ class Cause(NamedTuple):
     probability: float
 
     @classmethod
-    def of(cls, source: Satellite | GroundSource | PassJudgement) -> "Cause":
+    def of(cls, source: SatelliteCause | TransmitterCause | PassJudgement) -> "Cause":
         """A beam that is likelier unlisted than named has no number, and that probability."""
-        if isinstance(source, GroundSource):
+        if isinstance(source, TransmitterCause):
             return cls(None, "", source.probability)
         if is_unlisted(source):
             return cls(None, "", source.unlisted_probability)
@@ -78,7 +78,7 @@ class Facts(NamedTuple):
         return facts._lit_by(alert) if (alert := data.watch or data.hotspot) else facts
 
     def _lit_by(self, alert: Hotspot | WatchReading) -> "Facts":
-        sources: list[Satellite | GroundSource] = [*alert.satellites, *alert.transmitters]
+        sources: list[SatelliteCause | TransmitterCause] = [*alert.satellites, *alert.transmitters]
         return self._replace(
             peak_dbm=alert.peak_dbm,
             causes=tuple(map(Cause.of, sources)),

@@ -16,7 +16,7 @@ from streamrm.times import NS_PER_S, from_rfc3339
 Place = tuple[float, float]  # lat_deg, lon_deg
 
 
-class Evidence(msgspec.Struct, frozen=True):
+class LastSeen(msgspec.Struct, frozen=True):
     """Where an open alert was last seen, and all that stations have covered since it opened."""
 
     places: tuple[Place, ...]  # the first matters most
@@ -30,12 +30,15 @@ class Evidence(msgspec.Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Moment:
+class AlertWindow:
+    """One window's update, with the feed's rules for alerts."""
+
     update: Update
     end_ns: int
     rules: AlertsConfig
 
     def seconds_since(self, time_ns: int) -> float:
+        """From that time to the window's end."""
         return (self.end_ns - time_ns) / NS_PER_S
 
     @property
@@ -44,13 +47,14 @@ class Moment:
         status = self.update.status
         return status == "ok" or (status == "no_satellites" and self.update.coverage is not None)
 
-    def evidence(self, places: tuple[Place, ...], earlier: Evidence | None) -> Evidence:
+    def evidence(self, places: tuple[Place, ...], earlier: LastSeen | None) -> LastSeen:
+        """An alert seen at these places now. The earlier coverage is kept while the box is the same."""
         coverage = self.update.coverage
         if earlier and earlier.coverage and earlier.bbox == self.update.bbox:
             coverage = coverage.joined(earlier.coverage) if coverage else earlier.coverage
-        return Evidence(places, self.end_ns, self.update.bbox, coverage)
+        return LastSeen(places, self.end_ns, self.update.bbox, coverage)
 
-    def blind(self, evidence: Evidence) -> bool:
+    def blind(self, evidence: LastSeen) -> bool:
         """Whether the data that would show the alert is missing.
 
         Places that no station ever covered do not count, or a beam that left over the sea would never clear.
@@ -67,10 +71,10 @@ class Moment:
         return bool(lost[0] or 2 * lost.sum() >= max(covered.sum(), 1))
 
     def unwatched(self, places: tuple[Place, ...]) -> bool:
-        """Whether no sound station is near any of them."""
+        """Whether no healthy station is near any of them."""
         return not RadioMap(self.update).known(*np.array(places).T).any()
 
-    def left_out(self, evidence: Evidence) -> bool:
+    def left_out(self, evidence: LastSeen) -> bool:
         """Whether the feed's box has been moved off the alert."""
         if evidence.bbox == self.update.bbox:
             return False
@@ -79,7 +83,8 @@ class Moment:
         )
         return not _is_inside(self.update.bbox, place)
 
-    def expired(self, evidence: Evidence) -> bool:
+    def expired(self, evidence: LastSeen) -> bool:
+        """Whether the alert has gone unseen for `expire_s`. Never, if that is not set."""
         expire_s = self.rules.expire_s
         return expire_s is not None and self.seconds_since(evidence.seen_ns) >= expire_s
 
