@@ -17,13 +17,18 @@ class ArchiveConfig(Section, frozen=True, kw_only=True):
     """No message quotes `url`, which may hold a password."""
 
     enabled: bool = True
-    url: str | None = None  # of PostgreSQL; left out: a SQLite file in service.data_dir
+    """Whether there is an archive."""
+    url: str | None = None
+    """`postgresql://USER@HOST:PORT/DATABASE`, with any of libpq's options. Left out: a SQLite file."""
     password_env: str | None = None
+    """The password."""
     password_file: Path | None = None
     keep_days: Annotated[float, Meta(gt=0, le=36_500)] = 30.0
-    # What Redis holds for each feed, beyond the service's own limits, while the database is away.
-    max_backlog_updates: _Count = 20_000  # and as many events
+    """How long a row is kept after it was stored."""
+    max_backlog_updates: _Count = 20_000
+    """A feed's updates, and as many events, that Redis holds while the database is away."""
     max_backlog_reports: _Count = 5_000_000
+    """The same for reports."""
 
     def __post_init__(self) -> None:
         if self.password_env and self.password_file:

@@ -43,32 +43,56 @@ class HookConfig(Section, frozen=True, kw_only=True):
     """No message quotes `url`, which may hold a token."""
 
     type: Literal["webhook", "alertmanager", "mqtt", "python", "notify"]
+    """`webhook`, `alertmanager`, `mqtt`, `python` or `notify`."""
     name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.-]{1,64}\Z")] | None = None
-    feeds: tuple[str, ...] = ()  # empty: all
-    events: tuple[str, ...] = ()  # empty: all but the optional kinds
-    watch: tuple[str, ...] = ()  # empty: all, and hotspots and passes too
+    """For metrics and commands. Left out: the type, numbered from the second on."""
+    feeds: tuple[str, ...] = ()
+    """Only these feeds' events."""
+    events: tuple[str, ...] = ()
+    """Only these types, such as `"hotspot.*"`. Empty means `"*"`."""
+    watch: tuple[str, ...] = ()
+    """Only these watch points' alerts, and no hotspots or passes."""
     satellites: tuple[int | str, ...] = ()
+    """Only alerts that name one of these, written as in `orbits.include`."""
     min_probability: Annotated[float, Meta(ge=0, le=1)] | None = None
+    """Only alerts with a source this sure. Left out: 0.1 for those in `satellites`."""
     min_dbm: Annotated[float, Meta(ge=-250, le=100)] | None = None
+    """Only alerts whose peak reaches this."""
     min_duration_s: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    """Only alerts that last this long."""
     timeout_s: _Seconds = 10.0
+    """For one attempt."""
     max_backoff_s: _Seconds = 15.0
+    """The pause after a failure doubles up to this."""
     give_up_s: _Seconds = 86_400.0
+    """The age at which an undelivered event becomes a dead letter."""
     url: str | None = None
+    """Where to send. Left out: for `mqtt`, the broker of `[mqtt]`."""
     ca_file: Path | None = None
+    """That server's certificate authority, but not for `notify`."""
     secret_env: str | None = None
+    """A `webhook`'s signing secret, or an `mqtt` hook's password."""
     secret_file: Path | None = None
     token_env: str | None = None
+    """A bearer token, for `webhook` and `alertmanager`."""
     token_file: Path | None = None
     labels: dict[str, str] | None = None
+    """Added to Alertmanager's alerts. Left out: `severity = "warning"`."""
     resend_s: _Seconds | None = None
+    """How often open alerts go to Alertmanager again. Left out: 60."""
     topic: str | None = None
+    """For `mqtt`, with `{feed}` and `{type}`. Left out: `streamrm/events/{feed}`."""
     callable: str | None = None
+    """For `python`: `module:function`, installed or beside this file."""
     url_env: str | None = None
+    """A `notify` hook's URL, where it holds a secret."""
     url_file: Path | None = None
     gather_s: Annotated[float, Meta(ge=0, le=86_400)] | None = None
-    digest_at: str | None = None  # HH:MM
+    """The least time between a `notify` hook's messages. Left out: 300."""
+    digest_at: str | None = None
+    """The time, as `"08:00"`, of its only message of the day."""
     time_zone: str | None = None
+    """Of its messages and of `digest_at`. Left out: UTC."""
 
     def __post_init__(self) -> None:
         for key in dict.fromkeys(key for keys in _KEYS_BY_TYPE.values() for key in keys):

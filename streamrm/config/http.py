@@ -17,13 +17,19 @@ def is_loopback(host: str) -> bool:
 
 
 class HttpConfig(Section, frozen=True, kw_only=True):
-    listen: str = "127.0.0.1:8470"  # host and port; beyond loopback it needs one of the next three
-    token_env: str | None = None  # the environment variable that holds the bearer token
-    token_file: Path | None = None  # or the file that does
-    allow_anonymous: bool = False  # go without a token, for anyone who can reach the port
-    public_url: str | None = None  # where people reach the page, for the links in messages
-    tile_url: str | None = None  # background tiles, with {z}, {x} and {y}; left out: a graticule alone
-    tile_attribution: str = ""  # the tiles' credit, as plain text
+    listen: str = "127.0.0.1:8470"
+    """Beyond loopback it needs a token or `allow_anonymous`."""
+    token_env: str | None = None
+    """The bearer token."""
+    token_file: Path | None = None
+    allow_anonymous: bool = False
+    """Let anyone who can reach the port read the map."""
+    public_url: str | None = None
+    """The page's address, for links in messages. Left out: `listen`."""
+    tile_url: str | None = None
+    """Background tiles, with `{z}`, `{x}` and `{y}`. Left out: built-in coasts and towns."""
+    tile_attribution: str = ""
+    """The tiles' credit, as plain text."""
 
     def __post_init__(self) -> None:
         host, _ = self.address

@@ -15,27 +15,45 @@ class FieldNames(Section, frozen=True, kw_only=True):
     """Other people's names for a report's fields: a column, or a dotted path into a JSON object."""
 
     time: str | None = None
+    """The report's time."""
     station: str | None = None
+    """The station's name."""
     power: str | None = None
-    frequency_hz: str | None = None  # empty: read no frequency
-    frequency: str | None = None  # the same, in `frequency_unit`
-    frequency_error_hz: str | None = None  # tuned less received: the frequency field is then the tuned one
+    """The received power."""
+    frequency_hz: str | None = None
+    """The received frequency. `""` reads none."""
+    frequency: str | None = None
+    """The same, in `frequency_unit`."""
+    frequency_error_hz: str | None = None
+    """What to subtract, where the frequency field is the receiver's tuning."""
     lat_deg: str | None = None
+    """The station's latitude."""
     lon_deg: str | None = None
+    """Its longitude."""
     alt_m: str | None = None
+    """Its height."""
 
 
 class InputConfig(Section, frozen=True, kw_only=True):
     format: Literal["json", "telegraf", "senml", "tinygs"] = "json"
+    """`json`, `telegraf`, `senml` or `tinygs`."""
     topic: str | None = None
+    """Another MQTT filter to read. Left out: the format's usual one."""
     fields: FieldNames = FieldNames()
     where: dict[str, str | float | bool] = msgspec.field(default_factory=dict)
+    """Fields, and the values that a record must have in them."""
     power_unit: Literal["dBm", "dBW", "W", "mW"] | None = None
+    """`dBm`, `dBW`, `W` or `mW`. Left out: what the field's name says, or dBm."""
     frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None
-    time_of_arrival: bool = False  # serves for a message that has no time
+    """`Hz`, `kHz`, `MHz` or `GHz`. Left out: what the field's name says, or Hz."""
+    time_of_arrival: bool = False
+    """Date a message that has no time by its arrival."""
     time_zone: str | None = None
+    """Of times that name none, such as `"Europe/Berlin"`."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """`dmy` or `mdy`, for dates such as `06/07/2026`."""
     encoding: str | None = None
+    """Of files that are not Unicode, such as `"cp1250"`."""
 
     def __post_init__(self) -> None:
         if self.time_zone is not None:

@@ -19,14 +19,22 @@ _OMM_FORMATS = ("csv", "json", "json-pretty", "xml", "kvn")
 
 
 class OrbitsConfig(Section, frozen=True, kw_only=True):
-    sources: tuple[str, ...]  # files, URLs or "celestrak:GROUP"
-    include: tuple[int | str, ...] = ()  # catalogue numbers, or names with * and ?; empty: all
-    exclude: tuple[int | str, ...] = ()  # the same, taken away afterwards
-    max_age_days: Annotated[float, Meta(gt=0, le=36_500)] = MAX_AGE_DAYS  # sets further off are not used
+    sources: tuple[str, ...]
+    """Element files, URLs or `"celestrak:GROUP"`."""
+    include: tuple[int | str, ...] = ()
+    """Only these catalogue numbers, or names with `*` and `?`."""
+    exclude: tuple[int | str, ...] = ()
+    """The same, to leave out."""
+    max_age_days: Annotated[float, Meta(gt=0, le=36_500)] = MAX_AGE_DAYS
+    """Sets further from the reports' time are not used."""
     refresh_hours: Annotated[float, Meta(ge=2, le=8760)] = 2.0  # CelesTrak blocks those who ask more often
-    ignore_checksums: bool = False  # of TLEs, as those edited by hand need
-    cache: Path | None = None  # the folder for downloads; left out: orbits/ in the service's data folder
-    shared: bool | None = None  # downloads, through Redis; left out: by the service, if it has redis.url
+    """Time between downloads, at least 2."""
+    ignore_checksums: bool = False
+    """Read TLEs whose checksums are wrong."""
+    cache: Path | None = None
+    """The folder for downloads. Left out: `orbits` in `service.data_dir`."""
+    shared: bool | None = None
+    """Whether downloads are shared through `redis.url`. Left out: by the service alone."""
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.sources) <= MAX_SOURCES:

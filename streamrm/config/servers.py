@@ -30,13 +30,20 @@ class ServerConfig(Section, frozen=True, kw_only=True):
     scheme: ClassVar[str]
     ports: ClassVar[dict[str, int]]  # the standard one, by a URL's scheme
 
-    url: str | None = None  # left out: an embedded server
+    url: str | None = None
+    """`mqtt://`, `ws://` (path `/mqtt`) or `redis://`; for TLS, `mqtts://`, `wss://` or `rediss://`. Left
+    out: an embedded server."""
     username: str | None = None
-    password_env: str | None = None  # the environment variable that holds the password
+    """The user to log in as."""
+    password_env: str | None = None
+    """The password."""
     password_file: Path | None = None
-    ca_file: Path | None = None  # PEM; left out: the system's authorities
-    cert_file: Path | None = None  # the client's certificate, PEM
-    key_file: Path | None = None  # its key, unless cert_file holds that too
+    ca_file: Path | None = None
+    """The certificate authority, as PEM. Left out: the system's."""
+    cert_file: Path | None = None
+    """The client's certificate, as PEM."""
+    key_file: Path | None = None
+    """Its key, unless `cert_file` holds that too."""
 
     def __post_init__(self) -> None:
         if self.password_env and self.password_file:
@@ -76,9 +83,12 @@ class MqttConfig(ServerConfig, frozen=True, kw_only=True):
     scheme: ClassVar[str] = "mqtt"
     ports: ClassVar[dict[str, int]] = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
-    embedded_port: _Port = 1883  # any free one if this is 0 or taken
-    client_id: _Word = "streamrm"  # names the session in which the broker keeps reports for intake
-    shared_group: _Word | None = None  # spreads reports over several intake processes
+    embedded_port: _Port = 1883
+    """The embedded broker's port; any free one if this is 0 or taken."""
+    client_id: _Word = "streamrm"
+    """Names the session in which the broker keeps reports."""
+    shared_group: _Word | None = None
+    """A shared subscription's name, for several intake processes."""
 
     @property
     def websocket_path(self) -> str | None:
@@ -95,7 +105,9 @@ class RedisConfig(ServerConfig, frozen=True, kw_only=True):
     ports: ClassVar[dict[str, int]] = {"redis": 6379, "rediss": 6379}
 
     embedded_port: _Port = 6379
-    cluster: bool = False  # url is a node of a Redis Cluster
+    """The embedded server's port, likewise."""
+    cluster: bool = False
+    """Whether `url` is a node of a Redis Cluster."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,16 +125,26 @@ class RedisConfig(ServerConfig, frozen=True, kw_only=True):
 
 
 class ServiceConfig(Section, frozen=True, kw_only=True):
-    data_dir: Path | None = None  # of the archive and embedded servers; left out: .streamrm beside this file
-    silence_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 3.0  # beyond window_s, before open windows close
-    takeover_s: Annotated[float, Meta(ge=1, le=3600)] = 10.0  # until a dead replica's feeds pass on
-    workers: Annotated[int, Meta(ge=1, le=1024)] | None = None  # left out: one a feed, up to the cores
-    dask_scheduler: str | None = None  # as tcp://HOST:8786; steps then run there
-    replicas: dict[str, _Feeds] = field(default_factory=dict)  # a replica's name, and its feeds
-    keep_updates: _Count = 3600  # per feed, as are the next three
+    data_dir: Path | None = None
+    """The folder of the SQLite archive and the embedded servers. Left out: `.streamrm`."""
+    silence_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 3.0
+    """The silence, on top of `window_s`, that closes open windows."""
+    takeover_s: Annotated[float, Meta(ge=1, le=3600)] = 10.0
+    """Time until a dead replica's feeds pass to a standby."""
+    workers: Annotated[int, Meta(ge=1, le=1024)] | None = None
+    """Local processes that estimate. Left out: one a feed, up to the cores."""
+    dask_scheduler: str | None = None
+    """A Dask cluster to estimate on instead, as `tcp://HOST:8786`."""
+    replicas: dict[str, _Feeds] = field(default_factory=dict)
+    """Each replica's name, and its list of feeds."""
+    keep_updates: _Count = 3600
+    """Updates that Redis keeps of each feed."""
     keep_events: _Count = 10_000
-    keep_reports: _Count = 1_000_000  # already processed
-    max_backlog_reports: _Count = 10_000_000  # unprocessed; more are counted as overflow
+    """The same for events, and for dead letters."""
+    keep_reports: _Count = 1_000_000
+    """The same for processed reports."""
+    max_backlog_reports: _Count = 10_000_000
+    """A feed's unprocessed reports. More are `overflow`."""
 
     def data_folder(self, config_directory: Path) -> Path:
         return self.data_dir or config_directory / ".streamrm"

@@ -14,6 +14,7 @@ from streamrm.config.load import PATTERN_NAMES, load_config
 from streamrm.config.root import Config
 from streamrm.radiomap import geotiff
 from streamrm.reports.outcomes import OUTCOMES
+from tests.support.manual import first_column
 
 DOCS = Path(__file__).parents[2] / "docs"
 REFERENCE = (DOCS / "configuration.md").read_text("utf-8")
@@ -28,9 +29,11 @@ def is_table(kind):
 
 KEYS = {(table, field.name): field for table, field in all_keys(Config) if not is_table(field.type)}
 ROWS = {
-    (table, key): (default.strip(" `"), meaning)
-    for table, text in re.findall(r"^## `\[+(.*?)\]+`\n(.*?)(?=^## |\Z)", REFERENCE, re.DOTALL | re.MULTILINE)
-    for key, default, meaning in re.findall(r"^\| `(\w+)` \|(.*?)\| (.+) \|$", text, re.MULTILINE)
+    (table, key): ("".join(default).strip(" `"), meaning)
+    for heading, text in re.findall(r"(?ms)^##+ (.*?)\n(.*?)(?=^##|\Z)", REFERENCE)
+    for table in re.findall(r"\[([\w.]+)\]", heading)
+    for keys, *default, meaning in (row.split("|") for row in re.findall(r"(?m)^\| (`.*) \|$", text))
+    for key in re.findall(r"\w+", keys)
 }
 
 
@@ -66,8 +69,7 @@ def test_the_examples_load(tmp_path, example):
 
 
 def test_every_outcome_is_explained():
-    table = INPUTS.split("| Outcome |")[1].split("\n\n")[0]
-    assert tuple(re.findall(r"^\| `(\w+)`", table, re.MULTILINE)) == OUTCOMES
+    assert first_column("Outcomes") == {*OUTCOMES, "lost"}
 
 
 def test_the_stated_limits_are_the_real_ones():

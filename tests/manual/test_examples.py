@@ -1,4 +1,4 @@
-"""Runs the first-alert page word for word, and the examples that build on it. Only the ports differ."""
+"""Runs the manual's examples word for word, and compares what they print. Only the ports differ."""
 
 import csv
 import json
@@ -7,7 +7,8 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+import time
+from contextlib import closing, suppress
 from pathlib import Path
 
 import httpx
@@ -17,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from streamrm.config.load import load_config
 from streamrm.service.embedded.children import free_port
 from streamrm.simulation.truth import read_truth
-from tests.support.manual import PAGES, code_blocks, first_column, read_page, section, table
+from tests.support.manual import PAGES, ROOT, agrees, code_blocks, examples, first_column, read_page, table
 from tests.support.programs import require
 
 SETTING_UP, REHEARSAL, MOVING_ON = re.split(r"## [57]\. ", read_page("first-alert.md"))
@@ -42,8 +43,19 @@ class Reader:
         )
 
     def follow(self, text):
-        """What each block printed."""
-        return [self._paste(language, code) for language, code in code_blocks(text, "sh", "python")]
+        """What each block printed, which must be what the page shows under it."""
+        outputs = []
+        for language, code, shown in examples(text):
+            outputs.append(self._paste(language, code))
+            assert shown is None or agrees(shown, outputs[-1]), f"{code}\nprinted:\n{outputs[-1]}"
+        return outputs
+
+    def wait_for_window(self, end):
+        """A person is slower than the last windows, which close only after a silence."""
+        url, deadline = f"http://{self.address}/api/feeds/ku/latest", time.monotonic() + 60
+        while httpx.get(url, trust_env=False).json()["window_end"] != end:
+            assert time.monotonic() < deadline
+            time.sleep(0.2)
 
     def _paste(self, language, code):
         script = code if language == "sh" else f"python - <<'END'\n{code}END\n"
@@ -76,6 +88,7 @@ def reader(tmp_path_factory):
         with (reader.folder / "streamrm.toml").open("a") as config:
             config.write(FREE_PORTS)
         reader.printed = reader.follow(REHEARSAL)
+        reader.wait_for_window("2026-06-20T12:00:20Z")
         yield reader
         reader.follow(MOVING_ON)
         with pytest.raises(httpx.ConnectError):
@@ -108,25 +121,46 @@ def test_the_first_alert_is_of_the_simulated_beam(reader):
 
 
 def test_the_map_pages_examples(reader):
-    printed = reader.follow(read_page("map.md"))
+    reader.follow(read_page("map.md"))
     assert (reader.folder / "map.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((reader.folder / "hotspots.geojson").read_bytes())["features"]
-    rows = list(csv.DictReader((reader.folder / "lit.csv").read_text().splitlines()))
-    assert {row["watch"] for row in rows} == {"Observatory"}
-    assert re.match(r"-\d+\.\d+ \d+\.\d+ True\n-\d+\.\d+\nWALKER-\d+ ", printed[-1])
 
 
 def test_the_archive_pages_examples(reader):
-    (printed,) = reader.follow(read_page("archive.md"))
-    assert re.search(r"WALKER-\d+ \(\d+\) \d+% .* Observatory -\d+", printed)
-    assert "no updates are kept from" in printed and "Exported" in printed
+    reader.follow(read_page("archive.md"))
+    rows = list(csv.DictReader((reader.folder / "report.csv").read_text().splitlines()))
+    assert {row["watch"] for row in rows} == {"Observatory"}
+    assert (reader.folder / "night.zip").read_bytes().startswith(b"PK")
 
 
-def test_the_interface_pages_examples(reader):
-    page = read_page("interface.md")
-    answer, _ = reader.follow(page)
-    ((_, shown),) = code_blocks(section(page, "Routes"), "json")
-    assert list(json.loads(answer)) == list(json.loads(shown))
+@pytest.mark.parametrize("page", ["interface.md", "alerts.md"])
+def test_other_examples_on_the_running_service(reader, page):
+    assert reader.follow(read_page(page))
+
+
+@pytest.mark.parametrize(
+    ("page", "folder"), [("one-station.md", "out/one-station"), ("simulator.md", "."), ("study.md", ".")]
+)
+def test_examples_that_need_only_a_clone(page, folder, tmp_path):
+    for name in ("examples", "simulators"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+    with closing(Reader(tmp_path / folder)) as reader:
+        assert reader.follow(read_page(page))
+
+
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("Wrote it\nSAT-7 at  -89.6 dBm (97%)", True),
+        ("SAT-7 at -88.5 dBm (98%)", False),
+        ("SAT-8 at -89.5 dBm (98%)", False),
+        ("SAT-7 at -89.5 dBm (90%)", False),
+        ("SAT-7 at -89.5 dBm (98%)\nAn error", False),
+    ],
+)
+def test_stale_output_is_noticed(printed, expected):
+    assert agrees("...\nSAT-7 at -89.5 dBm (98%)\n", printed) is expected
 
 
 def test_the_reference_lists_the_real_metrics(metrics):
@@ -144,7 +178,7 @@ def test_other_pages_name_only_real_metrics():
     assert {re.sub("_(bucket|count|sum)$", "", name) for name in named} == first_column("Metrics")
 
 
-@pytest.mark.parametrize("page", ["archive.md", "map.md", "first-alert.md"])
+@pytest.mark.parametrize("page", ["alerts.md", "deployment.md", "first-alert.md"])
 def test_the_settings_that_pages_show_load(page, tmp_path):
     for _, settings in code_blocks(read_page(page), "toml"):
         orbits = "" if "[orbits]" in settings else '[orbits]\nsources = ["a.tle"]\n'

@@ -13,6 +13,7 @@ from starlette.routing import Route
 
 import streamrm
 from streamrm.cli.app import build_app
+from streamrm.config.explain import all_keys
 from streamrm.config.hooks import EVENT_KINDS
 from streamrm.estimation.findings import Beam, Suspect
 from streamrm.radiomap.exposure import COLUMNS
@@ -20,8 +21,10 @@ from streamrm.radiomap.hotspot import Hotspot
 from streamrm.radiomap.sightings import Sighting
 from streamrm.radiomap.update import Update
 from streamrm.service.storage.keys import FeedKeys
+from streamrm.simulation.scenario import Scenario
 from streamrm.web import api, app, page_routes
-from tests.support.manual import PAGES, code_blocks, first_column, prose, read_page, section, table
+from tests.support.manual import PAGES, ROOT, code_blocks, first_column, prose, read_page, section, table
+from tools.reference import current_pages
 
 PROGRAM = typer.main.get_command(build_app())
 
@@ -50,10 +53,9 @@ def unknown_words(line):
     return unknown | {word for word in rest[:1] if is_group and not word.startswith("--")}
 
 
-def test_commands_and_their_options():
-    documented = {re.sub(r" \[?[A-Z]+\]?", "", row[0][0]): set(row[1]) for row in table("Commands")}
-    real = {name: options(each) for name, each in commands().items() if not hasattr(each, "commands")}
-    assert documented == real
+def test_the_generated_tables_are_current():
+    stale = [path.name for path, text in current_pages().items() if text != path.read_text(encoding="utf-8")]
+    assert not stale, "run python -m tools.reference"
 
 
 @pytest.mark.parametrize("name", commands())
@@ -117,7 +119,14 @@ def test_event_types():
 
 def test_redis_keys():
     keys = FeedKeys("<feed>")
-    assert first_column("Redis keys") == {keys.latest, keys.updates, keys.events, keys.live, keys.counts}
+    assert first_column("Redis keys") == {
+        keys.latest,
+        keys.updates,
+        keys.events,
+        keys.live,
+        keys.counts,
+        keys.named("dead_letters"),
+    }
 
 
 def test_python_names():
@@ -130,8 +139,15 @@ def fields_in(page, heading):
 
 
 def test_the_reports_columns():
-    assert fields_in("map.md", "Report what lit a watch point") == COLUMNS
+    assert fields_in("archive.md", "The watch-point report") == COLUMNS
 
 
 def test_a_sightings_fields():
     assert set(fields_in("archive.md", "Sightings")) == set(Sighting.__struct_fields__)
+
+
+def test_every_scenario_and_its_keys():
+    page = read_page("simulator.md")
+    named = set(re.findall(r"`\[?(\w+)\]?`", page))
+    assert {field.name for _, field in all_keys(Scenario)} <= named
+    assert {path.stem for path in ROOT.glob("simulators/*.toml")} <= named
