@@ -50,11 +50,11 @@ class Reader:
             assert shown is None or agrees(shown, outputs[-1]), f"{code}\nprinted:\n{outputs[-1]}"
         return outputs
 
-    def wait_for_window(self, end):
-        """A person is slower than the last windows, which close only after a silence."""
-        url, deadline = f"http://{self.address}/api/feeds/ku/latest", time.monotonic() + 60
-        while httpx.get(url, trust_env=False).json()["window_end"] != end:
-            assert time.monotonic() < deadline
+    def wait_for(self, route, text):
+        """Waits for what a person, who is slower, would find already there."""
+        deadline = time.monotonic() + 60
+        while text not in httpx.get(f"http://{self.address}{route}", trust_env=False).text:
+            assert time.monotonic() < deadline, f"{route} never gave {text}"
             time.sleep(0.2)
 
     def _paste(self, language, code):
@@ -88,7 +88,7 @@ def reader(tmp_path_factory):
         with (reader.folder / "streamrm.toml").open("a") as config:
             config.write(FREE_PORTS)
         reader.printed = reader.follow(REHEARSAL)
-        reader.wait_for_window("2026-06-20T12:00:20Z")
+        reader.wait_for("/api/feeds/ku/latest", '"window_end":"2026-06-20T12:00:20Z"')
         yield reader
         reader.follow(MOVING_ON)
         with pytest.raises(httpx.ConnectError):
@@ -133,8 +133,9 @@ def test_the_archive_pages_examples(reader):
     assert (reader.folder / "night.zip").read_bytes().startswith(b"PK")
 
 
-@pytest.mark.parametrize("page", ["interface.md", "alerts.md"])
+@pytest.mark.parametrize("page", ["alerts.md", "interface.md"])
 def test_other_examples_on_the_running_service(reader, page):
+    reader.wait_for("/api/feeds", '"stale":true')
     assert reader.follow(read_page(page))
 
 
