@@ -5,7 +5,7 @@ resources: [intake.yaml, estimation.yaml, standby.yaml, web.yaml, services.yaml]
 images:
   - name: streamrm
     newName: registry.example.org/streamrm
-    newTag: 0.1.0
+    newTag: 0.2.0
 # The map's name carries a hash of these files, so a change rolls the pods.
 configMapGenerator:
   - name: streamrm

@@ -14,7 +14,7 @@ Outline = tuple[tuple[Ring, ...], ...]  # a GeoJSON MultiPolygon's coordinates: 
 HotspotState = Literal["active", "fading", "unknown"]
 
 MOSTLY = 0.5  # the `unexplained_share` from which unexplained power is the main cause
-_UNLISTED_PROBABILITY = 0.5
+LIKELY_PROBABILITY = 0.5  # from which a name, or "unlisted", is likelier than all else together
 
 
 class SatelliteCause(msgspec.Struct, frozen=True, kw_only=True):
@@ -57,4 +57,4 @@ class Hotspot(msgspec.Struct, frozen=True, kw_only=True):
 
 def is_unlisted(source: Beam | SatelliteCause | PassJudgement) -> bool:
     """Whether its `name` is only that of a listed neighbour, and so must not be given as the cause."""
-    return source.unlisted_probability >= _UNLISTED_PROBABILITY
+    return source.unlisted_probability >= LIKELY_PROBABILITY

@@ -17,7 +17,7 @@ from streamrm.estimation.findings import Beam, Transmitter
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.estimation.model.power import beam_power_mw
 from streamrm.radiomap.extent import extent_of
-from streamrm.radiomap.hotspot import Outline
+from streamrm.radiomap.hotspot import LIKELY_PROBABILITY, Outline
 from streamrm.radiomap.judgement import PassJudgement, percent
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import unexplained_peak_dbm
@@ -44,7 +44,6 @@ _CORES_ACROSS_A_TRANSMITTER = 8  # its steep part, which needs as many nodes as 
 _FOOTPRINT_NODES = 61
 _KM_PER_DEG = math.radians(MEAN_RADIUS_M / 1e3)
 _HORIZON_KM = 3000.0  # about how far off a low satellite can be heard
-_LIKELY = 0.5
 _NO_POWER_DBM = -999.0
 _SCALED_PERCENTILE = 99  # a transmitter's sharp peak may run off the scale
 _USUAL_PEAK_DBM = -90.0  # sets the scale of a map with neither a floor nor a source
@@ -225,9 +224,9 @@ def _joined(outline: Outline, bbox: BoundingBox) -> Area:
 def label_of(beam: Beam | PassJudgement, sure_probability: float) -> tuple[str, Certainty, str]:
     """A name that is more likely wrong than right is not put on the map."""
     name = beam.name or f"NORAD {beam.norad_id}"
-    if beam.unlisted_probability >= _LIKELY:
+    if beam.unlisted_probability >= LIKELY_PROBABILITY:
         return "Unlisted satellite", "unlisted", percent(beam.unlisted_probability)
-    if beam.probability < _LIKELY:
+    if beam.probability < LIKELY_PROBABILITY:
         return "Unidentified", "unnamed", ""
     if beam.probability < sure_probability:
         return f"{name}?", "unsure", percent(beam.probability)

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Alternative, Beam, Pass, Transmitter
+from streamrm.radiomap.hotspot import LIKELY_PROBABILITY
 from streamrm.radiomap.judgement import UNLISTED, PassJudgement
 from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.period import Period
@@ -22,7 +23,6 @@ from streamrm.times import NS_PER_S, from_rfc3339
 
 SCHEMA = 1
 UNIDENTIFIED, GROUND = "unidentified", "a ground transmitter"
-_LIKELY_PROBABILITY = 0.5
 # The tracker can take a beam to have ended, and take that back while the readings are in its history.
 _RETURN_NS, _RETURN_WINDOWS = 120 * NS_PER_S, 5
 
@@ -73,9 +73,9 @@ class Sighting(msgspec.Struct, frozen=True, kw_only=True):
         """Whom it counts against: a satellite only if that is more likely right than wrong."""
         if self.kind == "transmitter":
             return None, GROUND
-        if self.unlisted_probability >= _LIKELY_PROBABILITY:
+        if self.unlisted_probability >= LIKELY_PROBABILITY:
             return None, UNLISTED
-        if self.norad_id is None or self.probability < _LIKELY_PROBABILITY:
+        if self.norad_id is None or self.probability < LIKELY_PROBABILITY:
             return None, UNIDENTIFIED
         return self.norad_id, self.name or f"NORAD {self.norad_id}"
 
@@ -235,7 +235,7 @@ class SightingFilter:
             return False
         if self.satellite is None:
             return True
-        listed = sighting.norad_id is not None and sighting.unlisted_probability < _LIKELY_PROBABILITY
+        listed = sighting.norad_id is not None and sighting.unlisted_probability < LIKELY_PROBABILITY
         return listed and is_satellite(self.satellite, sighting.norad_id, sighting.name)
 
 

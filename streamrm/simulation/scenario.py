@@ -194,8 +194,8 @@ class Scenario(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.feed_width_deg:
             _check_ranges(self, "feed_width_deg")
-        if self.start and not 1973 <= self.start.year <= 2200:
-            raise ValueError("start must be from 1973 to 2200")
+        if self.start and not 1973 <= self.start.year <= 2099:
+            raise ValueError("start must be from 1973 to 2099, as element sets end there")
         if math.isfinite(self.duration_s) and self.duration_s > 1e9:
             raise ValueError("duration_s must be at most 1e9, or inf for no end")
 

@@ -153,6 +153,7 @@ def test_a_users_files_are_not_overwritten_and_additions_are_kept(simulate, tmp_
         (["--place", "north"], "LAT,LON"),
         (["--place", "91,0"], "region.lat_deg"),
         (["--start", "2026-06-20T12:00:00"], "start"),
+        (["--start", "2150-06-20T12:00:00Z"], "start must be from 1973 to 2099"),
         (["--duration", "inf"], "no end"),
         (["--duration", "nan"], "duration_s"),
         (["--catalogue", "absent.tle"], "cannot be read"),

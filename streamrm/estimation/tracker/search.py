@@ -99,6 +99,7 @@ def _merges(growth: Growth, fit: Fit, found: Diagnosis, suspects: list[Source]) 
 
 
 def _other_kinds(growth: Growth, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
+    # An unfinished search stores these names. After a kind is renamed, it only makes those tries again.
     if any(each.FIELDS for each in found.free):
         yield "all BeamSource", partial(growth.regrown, fit, found.free, BeamSource)
     for kind in KINDS:  # several beams at once may be patching one source of another kind

@@ -9,9 +9,8 @@ from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY
 from streamrm.radiomap.alerts.lighting import Lighting
 from streamrm.radiomap.alerts.sources import chance_of, claim_of
 from streamrm.radiomap.alerts.window import AlertWindow
-from streamrm.radiomap.hotspot import SatelliteCause
+from streamrm.radiomap.hotspot import LIKELY_PROBABILITY, SatelliteCause
 
-_LIKELY_PROBABILITY = 0.5  # a name given with less was hardly claimed, so its going is no news
 _MOST_SURE_NAMES = 32  # remembered for one excess, which may last for days
 
 
@@ -47,7 +46,7 @@ def _is_corrected(old: SatelliteCause, new: SatelliteCause, sure_probability: fl
     (name, probability), (new_name, new_probability) = claim_of(old), claim_of(new)
     if new_name != name and new_probability >= sure_probability:
         return probability >= RULED_OUT_PROBABILITY
-    return probability >= _LIKELY_PROBABILITY and chance_of(name, new) < RULED_OUT_PROBABILITY
+    return probability >= LIKELY_PROBABILITY and chance_of(name, new) < RULED_OUT_PROBABILITY
 
 
 def review(told: Told, peak_dbm: float, named: Lighting, window: AlertWindow) -> tuple[Told, News]:

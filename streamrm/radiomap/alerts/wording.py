@@ -3,13 +3,19 @@
 import math
 
 from streamrm.radiomap.alerts.events import RULED_OUT_PROBABILITY, Causes
-from streamrm.radiomap.hotspot import MOSTLY, Hotspot, SatelliteCause, TransmitterCause, is_unlisted
+from streamrm.radiomap.hotspot import (
+    LIKELY_PROBABILITY,
+    MOSTLY,
+    Hotspot,
+    SatelliteCause,
+    TransmitterCause,
+    is_unlisted,
+)
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, UNLISTED, PassJudgement, percent
 from streamrm.radiomap.sightings import GROUND, UNIDENTIFIED, Sighting
 
 _SOURCES_IN_SUMMARY = 3
 _LEAST_UNEXPLAINED_SHARE = 0.1
-_LIKELY_PROBABILITY = 0.5
 
 
 def name_place(lat_deg: float, lon_deg: float) -> str:
@@ -54,7 +60,7 @@ def name_pass(judgement: PassJudgement, sure_probability: float) -> str:
         f"{name}{'' if norad_id is None else f' ({norad_id})'} {percent(probability)}"
         for norad_id, name, probability in odds[: 1 + _SOURCES_IN_SUMMARY]
     )
-    if odds[0].probability < _LIKELY_PROBABILITY:
+    if odds[0].probability < LIKELY_PROBABILITY:
         first = f"unidentified, perhaps {first}"
     elif odds[0].probability < sure_probability:
         first = f"possibly {first}"
@@ -70,7 +76,7 @@ def name_sighting(sighting: Sighting, sure_probability: float) -> str:
         return f"{UNLISTED} {percent(sighting.unlisted_probability)}"
     if sighting.norad_id is None or sighting.probability < RULED_OUT_PROBABILITY:
         return UNIDENTIFIED
-    doubt = doubt if sighting.probability >= _LIKELY_PROBABILITY else f"{UNIDENTIFIED}, perhaps "
+    doubt = doubt if sighting.probability >= LIKELY_PROBABILITY else f"{UNIDENTIFIED}, perhaps "
     return f"{doubt}{sighting.name or 'NORAD'} ({sighting.norad_id}) {percent(sighting.probability)}"
 
 

@@ -8,13 +8,13 @@ import msgspec
 from msgspec.structs import replace
 from redis.asyncio import Redis
 
+from streamrm.radiomap.hotspot import LIKELY_PROBABILITY
 from streamrm.service.hooks.filters import Facts
 from streamrm.service.storage.keys import FeedKeys
 from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
 
 VERSION = 1
 _KEPT_NS = 7 * 86_400 * NS_PER_S  # after its end, for a hook that is behind with the events of its time
-_LIKELY_PROBABILITY = 0.5
 
 
 def _now() -> str:
@@ -47,7 +47,7 @@ class Mute(msgspec.Struct, frozen=True, kw_only=True):
         if self.satellite is None:
             return True
         own = [
-            each.is_among((self.satellite,)) and each.probability >= _LIKELY_PROBABILITY
+            each.is_among((self.satellite,)) and each.probability >= LIKELY_PROBABILITY
             for each in facts.causes
         ]
         return bool(own) and all(own) and not facts.mostly_unexplained
