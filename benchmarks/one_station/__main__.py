@@ -1,4 +1,4 @@
-"""Prints the tables of docs/one-station.md. Example: python -m benchmarks.one_station --recordings 5"""
+"""Prints the figures of docs/passes.md. Example: python -m benchmarks.one_station --recordings 5"""
 
 import argparse
 import itertools

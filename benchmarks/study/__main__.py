@@ -57,11 +57,12 @@ def main(arguments: list[str] | None = None) -> int:
     options = _parse(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):
-        results, checked = _run(options)
+        summary, details, checked = _run(options)
+    results = "\n".join([*summary, *details])
     (options.out / "results.md").write_text(results, encoding="utf-8")
     print(results)
     if options.docs:
-        _refresh_docs(results, options.out)
+        _refresh_docs("\n".join(summary), options.out)
     return 0 if all(target.met for target in checked) else 1
 
 
@@ -73,28 +74,31 @@ def _compare(options: argparse.Namespace) -> Comparisons:
     return (options.reuse and load_comparisons(plan, path)) or run_comparisons(plan, path)
 
 
-def _run(options: argparse.Namespace) -> tuple[str, list[tables.Target]]:
+def _run(options: argparse.Namespace) -> tuple[list[str], list[str], list[tables.Target]]:
+    """The sections for the manual, those for results.md alone, and the targets."""
     compared, trials, seed = _compare(options), options.trials, options.seed
     scores = measure.Scores(compared.scores.rows + measure.run_sweeps(TARGETED, trials, seed).rows)
     _write_scores(scores, options.out / "trials.csv")
     alarms = measure.count_false_alarms({EXCHANGE: TARGETED[EXCHANGE]}, options.noise_trials, seed)
     costs = measure.measure_scaling(TARGETED[EXCHANGE], trials, seed)
     checked = tables.targets(scores, alarms[EXCHANGE] / options.noise_trials, costs)
-    sections = [
+    summary = [
         f"Trials at each of the {len(POINTS)} points: {trials}. Seed {seed}. One core of {_processor()}.\n",
-        tables.target_table(checked),
         tables.summary_table(scores),
+        tables.noise_table(compared.false_alarms | alarms, options.noise_trials),
+    ]
+    details = [
+        tables.target_table(checked),
         tables.point_table(scores, "f1"),
         tables.point_table(scores, "rmse_sigmas"),
-        tables.noise_table(compared.false_alarms | alarms, options.noise_trials),
         tables.scaling_table(costs),
     ]
     if not options.targets_only:
-        sections.append(tables.settings_table(compared.tuned))
+        details.append(tables.settings_table(compared.tuned))
         plots.draw_maps(compared_methods(compared.tuned) | TARGETED, seed, options.out / "study-maps.png")
         for sweep in SWEEPS:
             plots.draw_violins(scores, sweep, options.out / f"study-{sweep.replace('_', '-')}.png")
-    return "\n".join(sections), checked
+    return summary, details, checked
 
 
 def _write_scores(scores: measure.Scores, path: Path) -> None:

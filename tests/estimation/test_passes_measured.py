@@ -1,4 +1,4 @@
-"""Measured recordings, where a folder of them lies beside the checkout. See docs/one-station.md."""
+"""Measured recordings, where a folder of them lies beside the checkout. See docs/passes.md."""
 
 from pathlib import Path
 

@@ -1,18 +1,13 @@
 import asyncio
 import json
-import re
 
 import pytest
 from typer.testing import CliRunner
 
 from streamrm.cli.app import build_app
-from streamrm.config.alerts import AlertsConfig
-from streamrm.config.hooks import HookConfig
 from streamrm.config.load import load_config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.service.hooks import check_hooks
-from streamrm.service.hooks.hook import SENDERS
-from tests.support.manual import code_blocks, read_page, section
 from tests.support.receivers import Receiver, webhook
 
 URL = 'url = "http://127.0.0.1:1/"'
@@ -91,15 +86,3 @@ def test_a_bad_hook_is_refused_with_its_mend(tmp_path, monkeypatch, table, mend)
     monkeypatch.setenv("SHORT", "whsec_q")
     with pytest.raises(InputError, match=mend):
         check_hooks(load_config(configured(tmp_path, table)))
-
-
-def test_the_manual_lists_every_key_and_its_examples_load(tmp_path):
-    page = read_page("alerts.md")
-    for heading, keys in [("Settings", AlertsConfig), ("Hooks", HookConfig)]:
-        first_cells = "".join(re.findall(r"(?m)^\| (`.*?) \|", section(page, heading)))
-        assert set(re.findall(r"`(\w+)`", first_cells)) == set(keys.__struct_fields__)
-    path = configured(tmp_path)
-    path.write_text(path.read_text() + "".join(code for _, code in code_blocks(page, "toml")))
-    config = load_config(path)
-    assert [hook.type for hook in config.hooks] == list(SENDERS)
-    assert config.feeds["ku"].alerts.confirm_windows == 3

@@ -95,6 +95,13 @@ async def test_a_login_that_may_not_read_is_suspected_after_a_silent_start(
             await until(lambda: not context.caveats["broker"]())
 
 
+async def test_a_silent_start_blames_no_login_on_the_embedded_broker(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("streamrm.service.intake.reception.SILENT_START_S", 0)
+    async with running(Site(tmp_path, feed={"window_s": 0.1})) as context:
+        await until(lambda: "only it can reach the embedded broker" in caplog.text)
+        assert context.caveats["broker"]() == "no message has come since the start"
+
+
 async def test_a_broker_that_takes_no_new_connection_is_not_ready(tmp_path, redis_server):
     with mosquitto(tmp_path / "broker", max_connections=3) as broker:
         async with intake(Site(tmp_path, broker, redis_server)) as context:

@@ -88,6 +88,14 @@ def test_no_satellite_is_blamed_for_what_is_not_its_own(visit, client):
         expect(page.locator(gone)).to_be_hidden()
 
 
+def test_a_hotspot_withholds_a_name_that_is_ruled_out(visit, client):
+    ku = live_publisher(client)
+    ku.play(beam(probability=0.05), windows=2)
+    hotspots = visit(ku).locator("#hotspots")
+    expect(hotspots).to_contain_text("Unidentified satellite")
+    expect(hotspots).not_to_contain_text("SAT-100")
+
+
 def test_the_slider_holds_an_old_window_while_new_ones_arrive(visit, client):
     ku = live_publisher(client)
     ku.play(beam(norad_id=1))

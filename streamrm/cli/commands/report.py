@@ -28,7 +28,7 @@ def report(
     start: Start = None,
     end: End = None,
 ) -> None:
-    """List when, and how strongly, each source lit a watch point.
+    """List when, and how strongly, each source reached a watch point.
 
     Example: streamrm report updates.jsonl --config streamrm.toml --out watch-report.csv
     """

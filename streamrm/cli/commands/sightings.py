@@ -31,7 +31,7 @@ def sightings(
     end: End = None,
     feed: Annotated[str | None, typer.Option(help="Only this feed.")] = None,
     satellite: Annotated[str | None, typer.Option(help="A catalogue number, or a name with * and ?.")] = None,
-    watch: Annotated[str | None, typer.Option(help="Only those that lit this watch point.")] = None,
+    watch: Annotated[str | None, typer.Option(help="Only those that reached this watch point.")] = None,
     min_probability: Annotated[float, typer.Option(help="Only those at least this sure, from 0 to 1.")] = 0.0,
     totals: Annotated[bool, typer.Option("--totals", help="Only the totals for each satellite.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="JSON Lines.")] = False,
@@ -106,7 +106,7 @@ def _print_sightings(sightings: Sequence[Sighting], config: Config) -> None:
         )
         for each in sightings
     ]
-    _print_table(("Start", "Feed", "Lasted", "Source", "Peak dBm", "Id", "Watch points lit, dBm"), rows)
+    _print_table(("Start", "Feed", "Lasted", "Source", "Peak dBm", "Id", "At watch points, dBm"), rows)
 
 
 def _print_totals(sightings: Sequence[Sighting]) -> None:

@@ -22,6 +22,10 @@ _HANG_UP_GAP_S = 10.0  # at most, between those of one quarrel
 _QUARREL_S = 2.5  # longer than a standby takes to hand back
 _HANG_UPS = 4
 _LOSS = "broker"
+_CHECK_ACL = (
+    "that the broker's ACL lets this login read these topics, and them write: a broker refuses neither aloud"
+)
+_CHECK_EMBEDDED = "their topics, and that they are on this machine: only it can reach the embedded broker"
 SHARED_LIMIT = (
     "Mosquitto forgets shared subscriptions when it restarts, and drops the reports that come before an "
     "intake is back: without mqtt.shared_group it keeps them"
@@ -53,9 +57,10 @@ class Reception:
 
     def caveats(self) -> list[str]:
         """Each thing that seems amiss, in words for `/readyz`."""
+        login = "" if self._embedded else ": the login may not be allowed to read"
         found = {
             f"another client seems to use mqtt.client_id {self._client_id!r}": self.has_rival,
-            "no message has come since the start: the login may not be allowed to read": self._silent,
+            f"no message has come since the start{login}": self._silent,
             "it grants only QoS 0": self._at_most_once,
         }
         return [caveat for caveat, holds in found.items() if holds]
@@ -111,8 +116,8 @@ class Reception:
         if waited_s > self._patience_s and not (self._ever_heard or self._silent):
             self._silent = True
             log.warning(
-                "no message has come since the start. If stations are sending, check that the broker's ACL "
-                "lets this login read these topics, and them write: a broker refuses neither aloud",
+                "no message has come since the start. If stations are sending, check %s",
+                _CHECK_EMBEDDED if self._embedded else _CHECK_ACL,
                 extra={"topics": topics, "client_id": self._client_id},
             )
 

@@ -5,6 +5,7 @@ import { count, dbm, percent, satellite, vicinity } from "./format.js";
 
 const STATES = { fading: " · fading", unknown: " · as last seen" };
 const UNLISTED_PROBABILITY = 0.5;
+const RULED_OUT_PROBABILITY = 0.1; // as in events, such a name is withheld
 const LEAST_UNEXPLAINED_SHARE = 0.1;
 
 /** In the order of an event's summary. */
@@ -12,9 +13,11 @@ function causes({ satellites, transmitters, unexplained_share: share }, sureProb
   function name(one) {
     const doubt = one.probability < sureProbability ? "?" : "";
     if ("error_km" in one) return `Ground transmitter${doubt} near ${vicinity(one)}`;
-    return one.unlisted_probability >= UNLISTED_PROBABILITY
-      ? `Unlisted satellite ${percent(one.unlisted_probability)}`
-      : `${satellite(one)}${doubt} ${percent(one.probability)}`;
+    if (one.unlisted_probability >= UNLISTED_PROBABILITY) {
+      return `Unlisted satellite ${percent(one.unlisted_probability)}`;
+    }
+    if (one.probability < RULED_OUT_PROBABILITY) return "Unidentified satellite";
+    return `${satellite(one)}${doubt} ${percent(one.probability)}`;
   }
   const names = [...satellites, ...transmitters].sort((a, b) => b.power_dbm - a.power_dbm).map(name);
   if (share < LEAST_UNEXPLAINED_SHARE && names.length > 0) return names;
