@@ -28,9 +28,9 @@ def _under(network: Scenario, kind: str) -> Scenario:
     beams = replace(other.beams, unlisted_share=max(other.beams.unlisted_share, _HARDLY_EVER))
     if kind != "cells":  # whose hopping is the point
         pairs = zip(beams.lifetime_s, _LIFETIME_WINDOWS, strict=True)
-        beams = replace(
-            beams, lifetime_s=tuple(max(own_s, count * network.window_s) for own_s, count in pairs)
-        )
+        lifetime_s = tuple(max(own_s, count * network.window_s) for own_s, count in pairs)
+        # On a grid of 15 s, half the switches would fall on a 10 s window's very middle: a tie to score.
+        beams = replace(beams, lifetime_s=lifetime_s, switch_every_s=0.0)
     sky = replace(network.sky, lead_spread_s=other.sky.lead_spread_s)
     return replace(network, sky=sky, beams=beams, transmitters=other.transmitters, frequency=other.frequency)
 

@@ -55,6 +55,20 @@ def test_error_bars_cover_the_truth_without_being_idle(field):
     assert np.median(errors_db) < 1.0
 
 
+def test_a_beam_that_ends_under_a_stronger_one_does_not_stay_sure():
+    """Here two end out of sight, 456 and 477 s in. Their names could stay sure for a minute."""
+    beams = {"beams__lifetime_s": [40, 80], "beams__switch_every_s": 0, "beams__unlisted_share": 1e-9}
+    played = run(make_scene("soak", seed=21, window_s=10, duration_s=530, **beams), stored=False)
+    sure_and_gone = [
+        claim
+        for truth, update in zip(played.truths[45:], played.updates[45:], strict=True)
+        for claim in update.beams
+        if claim.probability >= 0.9 and claim.norad_id not in {beam.norad_id for beam in truth.beams}
+    ]
+    assert len(sure_and_gone) <= 3
+    assert played.figures(45)["sure"] > 0.3
+
+
 def test_stored_state_gives_the_same_updates_as_state_in_memory():
     scene = make_scene("ground", duration_s=6, seed=22, transmitters__gap_s=[1, 2])
     assert run(scene).updates == run(scene, stored=False).updates

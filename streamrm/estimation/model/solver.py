@@ -13,6 +13,7 @@ from streamrm.estimation.model.tuning import TUNING
 
 _BACKTRACK = 0.3  # the factor on a step that failed to lower the cost
 _FAINT = 1e-4  # of a template's power: so little that it leaves the fit as it is
+_LEAST_INFORMATION = 1e-300  # of a template that reaches no station
 _LEVEL = np.zeros(1, np.int64)
 
 
@@ -77,6 +78,32 @@ def _descend(
 def screen(fit: Fit, templates: list[Source]) -> tuple[Floats, Floats]:
     """Rao's score test of each template as one more source, with all that is fitted free to give way:
     in standard deviations, and as the factor on the template's power that the readings ask for."""
+    pull, information, _ = _scores(fit, templates)
+    return pull / np.sqrt(information), pull / information
+
+
+def survival_odds(fit: Fit, index: int, instants_s: list[float]) -> Floats:
+    """For each instant, the log likelihood ratio of a source's living on against its ending there.
+
+    Its power from then on gets a factor of its own. Living on holds that at 1, and ending at 0. Both are
+    judged by the fit's quadratic model, in which the other sources and the stations give way.
+    """
+    source, (free, first) = fit.sources[index], fit.free[index]
+    own = slice(first, first + len(free))
+    later = [replace(source, on_s=time_s, errors=None) for time_s in instants_s]
+    precision, odds = np.linalg.inv(fit.covariance[own, own]), []
+    for pull, information, shift in zip(*_scores(fit, later), strict=True):
+        # The later power is the level and the factor together. The form is held, as for `support`.
+        coupling = precision @ shift[own]
+        both = [[precision[0, 0], coupling[0]], [coupling[0], information + shift[own] @ coupling]]
+        power = 1 + fit.step[first] + (1 - shift[first]) * pull / information
+        odds.append((power**2 / np.linalg.inv(both).sum() - pull**2 / information) / 2)
+    return np.array(odds)
+
+
+def _scores(fit: Fit, templates: list[Source]) -> tuple[Floats, Floats, Floats]:
+    """For a factor on each template's power: the slope and the curvature of the fit's log likelihood, and
+    (K, P + 1) how far each fitted parameter gives way for a unit of it."""
     faint = [
         replace(each, values=each.values + math.log(_FAINT) * (np.arange(len(each.values)) == 0))
         for each in templates
@@ -88,6 +115,7 @@ def screen(fit: Fit, templates: list[Source]) -> tuple[Floats, Floats]:
     old = len(fit.step) - 1
     new = np.arange(old, old + len(faint))
     across = np.c_[matrix[new, :old], matrix[-2, new]]
-    information = np.maximum(matrix[new, new] - ((across @ fit.covariance) * across).sum(axis=1), 1e-300)
+    shift = across @ fit.covariance
+    information = np.maximum(matrix[new, new] - (shift * across).sum(axis=1), _LEAST_INFORMATION)
     pull = matrix[-1, new] - across @ fit.step
-    return pull / np.sqrt(information), _FAINT * pull / information
+    return pull / _FAINT, information / _FAINT**2, shift / _FAINT

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamrm.estimation.model.objective import support
+from streamrm.estimation.model.solver import survival_odds
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.tracker.judge import Judge
@@ -20,31 +21,44 @@ def deaths(judge: Judge) -> Iterator[list[Source]]:
             yield [source for source in judge.fit.sources if source.key != key]
 
 
+def _covers(judge: Judge, source: Source) -> list[Source]:
+    """The live sources that began during this one's life, or at its end, and now hide it."""
+    fit, readings = judge.fit, judge.problem.readings
+    after_s = max(source.on_s, readings.edges_s[0, 0])
+    born = [each for each in judge.live() if each.on_s > after_s and source.off_s in (each.on_s, math.inf)]
+    if not born or source.FIELDS:
+        return []
+    own_mw = np.maximum(replace(source, off_s=math.inf).power(readings.take(slice(-1, None)))[0], 0)
+    others_mw = fit.equations.total[-1] - source.power(readings)[-1]
+    if own_mw @ (others_mw > TUNING.cover_share * own_mw) <= own_mw.sum() / 2:
+        return []
+    shared_mw = np.minimum([each.power(readings)[-1] for each in born], own_mw).sum(axis=1)
+    return [each for each, mw in zip(born, shared_mw, strict=True) if mw > TUNING.overlap * own_mw.sum()]
+
+
 def covered(judge: Judge) -> Iterator[list[Source]]:
-    """Whether a source lives on under a stronger one that has just begun shows only when that is refitted."""
+    """Whether a source lives on under stronger ones that began later shows only when those are refitted."""
     for key in [source.key for source in judge.fit.sources]:
-        fit, readings = judge.fit, judge.problem.readings
-        source = next(each for each in fit.sources if each.key == key)
-        switch_s = source.off_s if source.off_s < math.inf else max(each.on_s for each in judge.live())
-        born = [each for each in judge.live() if each.on_s == switch_s]
-        if not born or source.FIELDS or switch_s <= max(source.on_s, readings.edges_s[0, 0]):
+        source = next(each for each in judge.fit.sources if each.key == key)
+        is_live = source.off_s == math.inf
+        latest_s = max(each.on_s for each in judge.live()) if is_live else source.off_s
+        if not judge.waited(name := f"covered {key} {latest_s}"):
             continue
-        if not judge.waited(name := f"covered {key} {switch_s}"):
+        if not (covers := _covers(judge, source)) or not judge.due(name):
             continue
-        own_mw = np.maximum(replace(source, off_s=math.inf).power(readings.take(slice(-1, None)))[0], 0)
-        others_mw = fit.equations.total[-1] - source.power(readings)[-1]
-        hidden = own_mw @ (others_mw > TUNING.cover_share * own_mw) > own_mw.sum() / 2
-        shares = np.minimum([each.power(readings)[-1] for each in born], own_mw).sum(axis=1) / (
-            own_mw.sum() + 1e-300
-        )
-        if hidden and shares.max() > TUNING.overlap and judge.due(name):
-            changed = {
-                each: each.loosened(judge.setting)
-                for each, share in zip(born, shares, strict=True)
-                if share > TUNING.overlap
-            }
-            off_s = switch_s if source.off_s == math.inf else math.inf
-            changed[source] = replace(source.loosened(judge.setting), off_s=off_s, settled=False)
-            yield [changed.get(each, each) for each in fit.sources]
-            judge.amend(key, survival=abs(judge.lag))
-            judge.back_off(name, abs(judge.lag))
+        switch_s, before = max(each.on_s for each in covers), judge.fit
+        changed = {each: each.loosened(judge.setting) for each in covers if each.on_s == switch_s}
+        off_s = switch_s if is_live else math.inf
+        changed[source] = replace(source.loosened(judge.setting), off_s=off_s, settled=False)
+        yield [changed.get(each, each) for each in before.sources]
+        odds = abs(judge.lag)
+        if is_live and judge.fit is before:
+            # That fit starts without names and is given up early, so its lag overstates the evidence.
+            instants_s, index = sorted({each.on_s for each in covers}), before.sources.index(source)
+            each_odds = survival_odds(before, index, instants_s) + TUNING.event_price - TUNING.survival_price
+            odds = min(odds, float(each_odds.min()))
+            if odds < 0:
+                ended = replace(source, off_s=instants_s[each_odds.argmin()])
+                yield [ended if each is source else each for each in before.sources]
+        judge.amend(key, survival=abs(odds) if judge.fit is not before else odds)
+        judge.back_off(name, abs(odds))
