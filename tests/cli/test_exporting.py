@@ -79,7 +79,7 @@ def test_the_forms_that_updates_are_saved_in(tmp_path, resave):
         (b"time,station,rss_dbm\n", {}, "line 1: not a streamrm update"),
         (played().replace(b"00:01Z", b"00:01"), {}, "line 1: window_end must be a time with its zone"),
         (b"[orbits]\n", {}, "not JSON"),
-        (played().replace(b'"schema":1', b'"schema":2'), {}, "schema 2.*upgrade"),
+        (played().replace(b'"schema":1', b'"schema":2'), {}, "version 2.*upgrade"),
         (played() + played(name="ka"), {}, "several feeds: name one of 'ka', 'ku'"),
         (played(), {"feed": "ka"}, "no feed 'ka', only 'ku'"),
         (played(), {"at": "2026-06-20T12:00:03Z"}, "no update's window holds"),
