@@ -1,10 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lowest soak lock
+.PHONY: demo quick test lint lowest soak lock
 
 demo: .venv/runtime.installed
 	$(BIN)/streamrm demo $(ARGS)
+
+# Those that need no server, but for the ones that track whole scenes and passes.
+quick: .venv/dev.installed
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS) $(addprefix tests/,config pipeline radiomap reports sky simulation) \
+		$(addprefix tests/estimation/test_,exchange.py line_kernels.py paper.py paper_parts.py snapshot.py) \
+		$(addprefix tests/cli/test_,cases.py init_and_check.py output_guard.py) \
+		--ignore tests/simulation/test_simulate_command.py
 
 test: .venv/dev.installed
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
