@@ -109,7 +109,7 @@ def _chunks(file: io.BufferedReader, source: str, max_bytes: int) -> Iterator[by
             if packed and file.seekable() and total > MAX_COMPRESSION_RATIO * (file.tell() + _CHUNK_BYTES):
                 raise InputError(
                     f"{source}: unpacks to over {MAX_COMPRESSION_RATIO} times its size, which is the limit: "
-                    "if it is sound, unpack it first"
+                    "if it is whole, unpack it first"
                 )
             yield chunk
     except EOFError:

@@ -57,7 +57,7 @@ def test_doubt_is_plain_to_see(visit, client):
     assert abs(first["y"] - second["y"]) >= first["height"]
     expect(page.locator("#watch")).to_have_text("Dishunknown")
     page.mouse.click(*centre(page.locator("path.unknown")))
-    expect(page.locator(".reading")).to_contain_text("UnknownNo sound station is near")
+    expect(page.locator(".reading")).to_contain_text("UnknownNo healthy station is near")
 
     ku.play(status="too_few_stations", coverage=None)
     expect(page.locator("#notice")).to_contain_text("Too few stations")

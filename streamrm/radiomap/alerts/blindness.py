@@ -59,7 +59,7 @@ def causes_of_blindness(
     if update.status == "failed":
         causes["estimator"] = "a window broke the estimator: see the log"
     elif update.status == "too_few_stations":
-        causes["stations"] = f"too few sound stations are among the {update.stations:,} that reported"
+        causes["stations"] = f"too few healthy stations are among the {update.stations:,} that reported"
     elif update.coverage and update.suspect_stations:
         unseen = (each for each in alerts if each.seen_ns < window.end_ns and window.blind(each))
         if first := next(unseen, None):

@@ -121,7 +121,7 @@ def _survey(
 ) -> tuple[list[Update], int, TimeOver]:
     """The strongest update of each stretch, how many windows a stretch has, and the time over threshold.
 
-    An estimate that no sound station backs counts only where its stretch has no other.
+    An estimate that no healthy station backs counts only where its stretch has no other.
     """
     strongest: dict[int, tuple[tuple[bool, float], Update]] = {}
     known_ns = over_ns = excesses = over_until_ns = 0

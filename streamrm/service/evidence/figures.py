@@ -28,7 +28,7 @@ class StationFit(NamedTuple):
     sound: Bools
 
     def misfit_db(self, model_dbm: Floats) -> float:
-        """Root mean square, over the sound stations."""
+        """Root mean square, over the healthy stations."""
         return float(np.sqrt(np.mean((self.reading_dbm - model_dbm)[self.sound] ** 2)))
 
 
@@ -90,7 +90,7 @@ def _draw_series(
     }
     axes.errorbar(times[known], power_dbm[known], error_db[known], label=label, **style)  # type: ignore[arg-type]
     if np.isfinite(power_dbm[~known]).any():
-        axes.plot(times[~known], power_dbm[~known], "x", ms=3, color=MUTED, label="No sound station near")
+        axes.plot(times[~known], power_dbm[~known], "x", ms=3, color=MUTED, label="No healthy station near")
 
 
 def encode_levels(case: Case) -> bytes:

@@ -31,7 +31,7 @@ class WindowReadings(NamedTuple):
 
 
 def readings_of(case: Case, updates: Sequence[Update]) -> list[WindowReadings]:
-    """Of those windows that have a floor and a sound station's reading."""
+    """Of those windows that have a floor and a healthy station's reading."""
     by_window, found = defaultdict(list), []
     for report in case.reports:
         by_window[report.time_ns // case.feed.config.window_ns].append(report)

@@ -16,7 +16,7 @@ function describe(point) {
   const estimate = total_dbm !== null && `${dbm(total_dbm)} ± ${total_error_db.toFixed(1)} dB`;
   if (known) return [element("strong", estimate || "Nothing above the floor"), beamsAlone(point)];
   const lowerBound = estimate && ` What is seen elsewhere gives ${estimate} here.`;
-  return [element("strong", "Unknown"), element("p", "No sound station is near.", lowerBound)];
+  return [element("strong", "Unknown"), element("p", "No healthy station is near.", lowerBound)];
 }
 
 export function createProbe(map, route) {

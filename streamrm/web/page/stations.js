@@ -5,7 +5,7 @@ import { count, dbm } from "./format.js";
 
 const MOST_LISTED = 8;
 const MEANING = {
-  sound: "sound",
+  sound: "healthy",
   stuck: "stuck on one value",
   hot: "reads too high",
   deaf: "reads too low",
