@@ -69,6 +69,14 @@ def test_a_beam_that_ends_under_a_stronger_one_does_not_stay_sure():
     assert played.figures(45)["sure"] > 0.3
 
 
+def test_a_handover_between_like_beams_does_not_leave_the_old_name_sure():
+    beams = {"most": 1, "pause_share": 0, "handover_share": 1, "peak_over_floor_db": [11, 12]}
+    beams |= {"lifetime_s": [40, 80], "switch_every_s": 0}
+    changes = {f"beams__{name}": value for name, value in beams.items()}
+    figures = run(make_scene("soak", seed=1, window_s=10, duration_s=300, **changes), stored=False).figures(0)
+    assert figures["sure_wrong"] == 0 and figures["named"] > 0.8
+
+
 def test_stored_state_gives_the_same_updates_as_state_in_memory():
     scene = make_scene("ground", duration_s=6, seed=22, transmitters__gap_s=[1, 2])
     assert run(scene).updates == run(scene, stored=False).updates

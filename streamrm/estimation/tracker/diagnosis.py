@@ -27,7 +27,7 @@ def overlaps(shares: Floats) -> Floats:
 
 
 class Diagnosis:
-    """A fit's sources sorted by symptom: `doubted`, `troubled`, and overlapping `pairs`."""
+    """A fit's sources sorted by symptom: `doubted`, `troubled`, `held_badly`, and overlapping `pairs`."""
 
     def __init__(self, fit: Fit, setting: Setting) -> None:
         problem, equations = fit.problem, fit.equations
@@ -44,6 +44,8 @@ class Diagnosis:
         # Those that fit badly, worst first.
         self.troubled = [each for each in free if trouble[each] > TUNING.trouble_sigmas]
         self.troubled.sort(key=lambda each: -trouble[each])
+        # And those that are held still, and fit as badly.
+        self.held_badly = [each for each in on if each not in free and trouble[each] > TUNING.trouble_sigmas]
 
         self.overlap = dict(zip(product(on, on), overlaps(lit).ravel().tolist(), strict=True))
         # Each free source with each other that lights the same stations, the most alike first.

@@ -196,6 +196,11 @@ class Growth:
         """With one beam on this patch for these sources."""
         return self._with(self.bare(fit, gone), BeamSource, [patch], fit.score)
 
+    def succeeded(self, fit: Fit, held: Source, patching: list[Source]) -> Fit:
+        """With a new beam on the spot of a held one, which ends, and without those that were patching it."""
+        again = self.merged(fit, [held, *patching], outline(held, self.problem.readings))
+        return self.grown(again, fit.score) if patching else again
+
     def split(self, fit: Fit, source: Source) -> Fit:
         """With two beams for this one."""
         parts = [

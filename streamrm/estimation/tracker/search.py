@@ -61,12 +61,13 @@ def _or_diffuse(growth: Growth, fit: Fit, ran_out: bool) -> Fit:
 
 def _exchanges(growth: Growth, fit: Fit) -> Iterator[Exchange]:
     """Cheapest and likeliest first. The dear ones are tried only where the diagnosis asks for them."""
-    if not fit.free:
+    if not growth.on(fit):
         return
     found = Diagnosis(fit, growth.setting)
     new = [each for each in found.free if each.key >= growth.first_key]
     suspects = list(dict.fromkeys([*new, *found.troubled, *found.doubted]))
     yield from _drops_and_revivals(growth, fit, found)
+    yield from _handovers(growth, fit, found)
     yield from _merges(growth, fit, found, suspects)
     yield from _other_kinds(growth, fit, found, suspects)
     yield from _regrowths(growth, fit, found)
@@ -86,6 +87,18 @@ def _drops_and_revivals(growth: Growth, fit: Fit, found: Diagnosis) -> Iterator[
             growth.solve, fit, [revived if each is ended else each for each in fit.sources], fit.score
         )
         yield f"revive {ended.key} {[each.key for each in found.on]}", trial
+
+
+def _handovers(growth: Growth, fit: Fit, found: Diagnosis) -> Iterator[Exchange]:
+    """Another satellite's beam on the same spot differs only at its edge, which weak beams can patch."""
+    peak_mw = {each: each.power(growth.problem.readings).max() for each in found.on}
+    for held in found.on:
+        if held in found.free or not isinstance(held, BeamSource) or held.on_s >= growth.switch_s:
+            continue
+        near = (each for each in found.free if found.overlap[each, held] > TUNING.overlap)
+        patching = [each for each in near if each.on_s == growth.switch_s and peak_mw[each] < peak_mw[held]]
+        if patching or held in found.held_badly:
+            yield f"hand over {held.key}", partial(growth.succeeded, fit, held, patching)
 
 
 def _merges(growth: Growth, fit: Fit, found: Diagnosis, suspects: list[Source]) -> Iterator[Exchange]:
