@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from msgspec.structs import replace
+from scipy.optimize import linear_sum_assignment
 
 from streamrm.arrays import Floats
 from streamrm.estimation.findings import Alternative, Beam, Shape, Transmitter
@@ -28,35 +29,36 @@ def _holder(source: Source) -> int | None:
     return source.name.satellite.norad_id if isinstance(source, BeamSource) and source.name else None
 
 
+def _gap_km(first: Source, second: Source, now_s: float) -> float:
+    one_km, other_km = first.place_km(now_s), second.place_km(now_s)
+    return math.inf if one_km is None or other_km is None else math.dist(one_km, other_km)
+
+
 def with_tracks(
     sources: tuple[Source, ...], before: tuple[Source, ...], now_s: float, next_track: int
 ) -> tuple[tuple[Source, ...], int]:
     """Gives each source that is on its id, and returns the next unused one. A source that replaces one from
     `before` keeps that one's id; one that only follows it does not, unless the satellite is the same."""
-    keys = {each.key for each in sources}
-    labelled: list[Source] = []
-    replaced = [each for each in before if each.track and each.key not in keys]
-    ended = [each for each in sources if each.track and each.off_s <= now_s and isinstance(each, BeamSource)]
-    for source in sources:
-        if not source.track and source.is_on(now_s) and (place_km := source.place_km(now_s)) is not None:
-            taken = {each.track for each in (*labelled, *sources) if each.is_on(now_s)}
-            resumed = [
-                each for each in ended if each.off_s == source.on_s and _holder(each) == _holder(source)
-            ]
-            places_km = {
-                each: each.place_km(now_s)
-                for each in (*replaced, *resumed)
-                if type(each) is type(source) and each.track not in taken
-            }
-            gaps_km = {
-                each: math.dist(place_km, other) for each, other in places_km.items() if other is not None
-            }
-            if min(gaps_km.values(), default=math.inf) < TUNING.same_spot_km:
-                source = replace(source, track=min(gaps_km, key=gaps_km.__getitem__).track)
-            else:
-                source, next_track = replace(source, track=next_track), next_track + 1
-        labelled.append(source)
-    return tuple(labelled), next_track
+    keys, on = {each.key for each in sources}, [each for each in sources if each.is_on(now_s)]
+    new = [each for each in on if not each.track and each.place_km(now_s) is not None]
+    replaced = [each for each in before if each.key not in keys]
+    ended = [each for each in sources if each.off_s <= now_s and isinstance(each, BeamSource)]
+    free = sorted({each.track for each in (*replaced, *ended)} - {0, *(each.track for each in on)})
+    gaps_km = np.full((len(new), len(free)), TUNING.same_spot_km)
+    for row, source in enumerate(new):
+        resumed = (each for each in ended if each.off_s == source.on_s and _holder(each) == _holder(source))
+        for each in (*replaced, *resumed):
+            if each.track in free and type(each) is type(source):
+                cell = row, free.index(each.track)
+                gaps_km[cell] = min(gaps_km[cell], _gap_km(source, each, now_s))
+    pairs = zip(*linear_sum_assignment(gaps_km), strict=True)
+    tracks = {new[row]: free[column] for row, column in pairs if gaps_km[row, column] < TUNING.same_spot_km}
+    for source in new:
+        if source not in tracks:
+            tracks[source], next_track = next_track, next_track + 1
+    return tuple(
+        replace(each, track=tracks[each]) if each in tracks else each for each in sources
+    ), next_track
 
 
 def _metres(position_km: Floats) -> Triple:
