@@ -123,7 +123,7 @@ def test_a_code_page_that_is_not_western_needs_its_setting(write):
         ("time,station,rss_dbm,RSS_dBm\n", "two columns"),
         (CLEAN.replace("Z,", ","), r"2 malformed, such as line 2.*input\.time_zone"),
         (b"PK\x03\x04workbook", "save it as CSV"),
-        (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8), "damaged"),
     ],
     ids=lambda value: str(value)[:20],
 )
