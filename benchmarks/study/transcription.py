@@ -15,14 +15,8 @@ from streamrm.arrays import Floats
 from streamrm.estimation.paper import fit as paper_fit
 from streamrm.estimation.paper.order import BEAM_PARAMETERS, accepts
 from streamrm.estimation.snapshot_problem import SnapshotBeam
-from streamrm.sky.geometry import (
-    POLAR_RADIUS_M,
-    body_frame,
-    ground_point_ecef_m,
-    length,
-    look_angles_rad,
-    look_directions,
-)
+from streamrm.sky.constants import POLAR_RADIUS_M
+from streamrm.sky.geometry import body_frame, ground_point_ecef_m, length, look_angles_rad, look_directions
 
 _MAX_BEAMS = 12
 

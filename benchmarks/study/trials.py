@@ -7,7 +7,8 @@ import numpy as np
 from streamrm.arrays import Floats
 from streamrm.estimation.model.patterns import PATTERNS, footprint
 from streamrm.estimation.snapshot_problem import SnapshotBeam
-from streamrm.sky.geometry import MEAN_RADIUS_M, to_ecef_m
+from streamrm.sky.constants import MEAN_RADIUS_M
+from streamrm.sky.geometry import to_ecef_m
 
 PATTERN = PATTERNS["sinc2"]
 WIDTH_DEG = (4.0, 20.0)

@@ -1,4 +1,4 @@
-"""Fits `Tuning.soundness` on simulated scenes, and prints them.
+"""Fits `Tuning.cap_weights` on simulated scenes, and prints them.
 
 python -m benchmarks.tracking.confidence [--rounds 18] [--first-seed 12] [--catalogue FILE]
 """

@@ -78,27 +78,27 @@ class Solution:
         renumbered = [replace(each, satellite=each.satellite + (each.satellite >= barred)) for each in beams]
         return Solution(self.problem, renumbered, floor)
 
-    def accounts_nats(self) -> dict[tuple[int, ...], float]:
+    def hypotheses_nats(self) -> dict[tuple[int, ...], float]:
         """The least cost found for each set of beams' satellites: this one, and those that rival it."""
         named = {each.satellite for each in self.beams} if len(self.problem.satellites_ecef_m) > 1 else ()
         costs_nats: dict[tuple[int, ...], float] = {}
         for found in (self, *map(self._searched_without, sorted(named))):
             is_close = found.cost_nats() < self.cost_nats() + _REACH_NATS
-            for account in (found, *(found._neighbours() if is_close else ())):
-                key = tuple(sorted(each.satellite for each in account.beams))
-                costs_nats[key] = min(account.cost_nats(), costs_nats.get(key, math.inf))
+            for hypothesis in (found, *(found._neighbours() if is_close else ())):
+                key = tuple(sorted(each.satellite for each in hypothesis.beams))
+                costs_nats[key] = min(hypothesis.cost_nats(), costs_nats.get(key, math.inf))
         return costs_nats
 
 
 def satellite_probabilities(solutions: Sequence[Solution]) -> Floats:
-    """That each satellite sends a beam, over all the accounts of the patterns that fit."""
+    """That each satellite sends a beam, over all the hypotheses of the patterns that fit."""
     reach_nats = min(each.cost_nats() for each in solutions) + _REACH_NATS
-    accounts = [
-        account
+    hypotheses = [
+        hypothesis
         for each in solutions
         if each.cost_nats() < reach_nats
-        for account in each.accounts_nats().items()
+        for hypothesis in each.hypotheses_nats().items()
     ]
-    weights = softmax([-cost_nats / _TEMPERATURE for _, cost_nats in accounts])
+    weights = softmax([-cost_nats / _TEMPERATURE for _, cost_nats in hypotheses])
     satellites = np.arange(len(solutions[0].problem.satellites_ecef_m))
-    return np.asarray(np.minimum(weights @ [np.isin(satellites, named) for named, _ in accounts], 1))
+    return np.asarray(np.minimum(weights @ [np.isin(satellites, named) for named, _ in hypotheses], 1))

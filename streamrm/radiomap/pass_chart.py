@@ -10,11 +10,11 @@ from streamrm.arrays import Bools, Floats
 from streamrm.estimation.findings import Pass
 from streamrm.radiomap.judgement import LEAST_RIVAL_PROBABILITY, Odds, PassJudgement, percent
 from streamrm.radiomap.picture import label_of
+from streamrm.sky.constants import DOPPLER_SWING
 
 _MOST_CURVES = 5
 _MOST_STATIONS = 4  # that get curves: each has its own, and more would be a tangle
 _SPURIOUS_MEDIANS = 8.0  # five deviations of normal noise, as a multiple of the median misfit
-_DOPPLER_SHARE = 5e-5  # a low orbit sweeps about this share of its carrier, horizon to horizon
 _PADDING = 0.06
 
 Point = tuple[float, float]  # seconds from the pass's start, and the panel's unit
@@ -169,7 +169,7 @@ def _plausible_hz(measured_hz: Floats, curves_hz: Floats) -> Floats:
         near = off_hz <= max(_SPURIOUS_MEDIANS * misfit_hz, 1.0)
         return np.concatenate([measured_hz[near], curves_hz[0][np.isfinite(off_hz)]])
     middle_hz = np.nanquantile(measured_hz, 0.5, method="lower")
-    return np.asarray(measured_hz[np.abs(measured_hz - middle_hz) <= _DOPPLER_SHARE * middle_hz])
+    return np.asarray(measured_hz[np.abs(measured_hz - middle_hz) <= DOPPLER_SWING * middle_hz])
 
 
 def _panels(satellite_pass: Pass, layout: _Layout, likeliest: str) -> list[Panel]:

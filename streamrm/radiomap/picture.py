@@ -22,15 +22,8 @@ from streamrm.radiomap.judgement import PassJudgement, percent
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
-from streamrm.sky.geometry import (
-    MEAN_RADIUS_M,
-    BoundingBox,
-    bbox_axes_deg,
-    elevation_deg,
-    length,
-    to_ecef_m,
-    wrap_lon_deg,
-)
+from streamrm.sky.constants import MEAN_RADIUS_M
+from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, elevation_deg, length, to_ecef_m, wrap_lon_deg
 
 Certainty = Literal["sure", "unsure", "unnamed", "unlisted"]
 Ring = list[list[float]]

@@ -7,7 +7,8 @@ import numpy as np
 from streamrm.arrays import Floats
 from streamrm.reports.outcomes import shown
 from streamrm.reports.records import Feed, Station, WatchPoint
-from streamrm.sky.geometry import MEAN_RADIUS_M, BoundingBox, length, to_ecef_m
+from streamrm.sky.constants import MEAN_RADIUS_M
+from streamrm.sky.geometry import BoundingBox, length, to_ecef_m
 
 _FAR_KM = 500.0  # nearer than this, a station shares the others' satellites
 _FAR_OVER_TYPICAL = 8.0  # an evenly filled square has none beyond twice the typical distance from its middle

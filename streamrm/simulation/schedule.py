@@ -14,12 +14,12 @@ from streamrm.simulation.lines import draw_carrier_hz
 from streamrm.simulation.scenario import Scenario
 from streamrm.simulation.square import Square
 from streamrm.sky.catalogue import Catalogue
+from streamrm.sky.constants import EARTH_SPIN_RAD_S
 from streamrm.sky.geometry import elevation_deg, length, look_directions
 from streamrm.times import NS_PER_S
 
 _KNOT_NS = 15 * NS_PER_S  # a cubic through states this far apart is within a metre of the orbit
 _TRIES = 40  # spots, before a beam is given up
-_EARTH_RAD_S = 7.292115e-5
 _DRIFT_PERIOD_S = 40, 120  # the range for a beam whose peak varies: slow beside a window
 _CACHED_VIEWS = 64  # of the sky, since beams that switch together ask for the same instants
 
@@ -160,7 +160,7 @@ class Schedule:
         lead_s = np.random.default_rng([self._lead_seed, passes.norad_ids[row]]).normal(
             0, self._lead_spread_s
         )
-        turn = Rotation.from_rotvec([0, 0, _EARTH_RAD_S * lead_s])
+        turn = Rotation.from_rotvec([0, 0, EARTH_SPIN_RAD_S * lead_s])
         return CubicHermiteSpline(passes.age_s - lead_s, *map(turn.apply, states))
 
     def _transmission(

@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 
 from streamrm.simulation.scenario import Shell
-from streamrm.sky.geometry import EQUATOR_RADIUS_M
+from streamrm.sky.constants import EARTH_GM_KM3_S2, EQUATOR_RADIUS_M
 from streamrm.times import to_rfc3339
 
 _FIRST_ID = 900_001  # far above any real satellite's number
-_EARTH_GM_M3_S2 = 3.986004418e14
+_EARTH_GM_M3_S2 = EARTH_GM_KM3_S2 * 1e9
 _SLOT_ERROR_DEG = 0.3  # real satellites keep their slots only roughly
 _HEADER = (
     "OBJECT_NAME,OBJECT_ID,EPOCH,MEAN_MOTION,ECCENTRICITY,INCLINATION,RA_OF_ASC_NODE,ARG_OF_PERICENTER,"

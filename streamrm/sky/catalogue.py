@@ -10,8 +10,9 @@ from sgp4.api import SatrecArray
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.config.orbits import MAX_AGE_DAYS
 from streamrm.errors import InputError
+from streamrm.sky.constants import EQUATOR_RADIUS_M
 from streamrm.sky.element_set import ElementSet
-from streamrm.sky.geometry import EQUATOR_RADIUS_M, BoundingBox, length
+from streamrm.sky.geometry import BoundingBox, length
 from streamrm.sky.propagation import DAY_NS, propagate, to_satrec
 from streamrm.sky.reach import in_reach, may_come_in_reach
 from streamrm.sky.view import SkyView

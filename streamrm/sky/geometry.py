@@ -4,10 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrm.arrays import Bools, Floats
+from streamrm.sky.constants import EQUATOR_RADIUS_M, POLAR_RADIUS_M
 
-EQUATOR_RADIUS_M = 6_378_137.0
-POLAR_RADIUS_M = 6_356_752.314245
-MEAN_RADIUS_M = 6_371_000.0
 _ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS_M / EQUATOR_RADIUS_M) ** 2
 _AXES_M = np.array([EQUATOR_RADIUS_M, EQUATOR_RADIUS_M, POLAR_RADIUS_M])
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamrm.arrays import Bools, Floats
+from streamrm.sky.constants import POLAR_RADIUS_M
 from streamrm.sky.geometry import (
-    POLAR_RADIUS_M,
     BoundingBox,
     dot,
     elevation_deg,

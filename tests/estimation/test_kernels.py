@@ -120,7 +120,9 @@ def test_derivatives_are_those_of_finite_differences(source):
     readings, rows = make_readings(), slice(0, 4)
     basis, by_column = source.basis(readings.row_s), source.by_column()
     columns = np.empty((4, by_column.shape[1], 60))
-    source.columns(readings, rows, source.lit(readings, rows))((basis.T * source.values) @ by_column, columns)
+    source.columns(readings, rows, source.envelope(readings, rows))(
+        (basis.T * source.values) @ by_column, columns
+    )
     for index in source.free():
         nudge = 1e-6 * source.STRIDE * (np.arange(len(source.values)) == index)
         above, below = (replace(source, values=source.values + side * nudge) for side in (1, -1))

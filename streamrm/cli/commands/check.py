@@ -31,7 +31,8 @@ from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.secrets import read_login, read_secret
 from streamrm.service.storage.archive.database import Database
 from streamrm.sky.catalogue import Catalogue
-from streamrm.sky.geometry import MEAN_RADIUS_M, length
+from streamrm.sky.constants import MEAN_RADIUS_M
+from streamrm.sky.geometry import length
 from streamrm.sky.view import SkyView
 from streamrm.terminal import printable
 from streamrm.times import NS_PER_S, to_ns, to_rfc3339

@@ -28,11 +28,11 @@ from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, centre
 from streamrm.reports.values import read_name
 from streamrm.service.embedded.servers import locate_servers
 from streamrm.service.publishing.bridge import Bridge
+from streamrm.sky.constants import DOPPLER_SWING
 from streamrm.times import NS_PER_S
 
 # A station needs no orbits or feeds of its own.
 _REST_OF_CONFIG = {"orbits": {"sources": ["unused"]}, "feeds": {}}
-_DOPPLER_SWING = 5e-5  # of the carrier, from 7.5 km/s towards the station to as much away
 
 
 class _Scanner(NamedTuple):
@@ -160,7 +160,7 @@ def _line_hz(reading: Reading) -> float | None:
 
 
 def _warn_of_wide_bins(spectrum: Spectrum, line_hz: float) -> bool:
-    bin_hz, swing_hz = spectrum.centres_hz[1] - spectrum.centres_hz[0], _DOPPLER_SWING * line_hz
+    bin_hz, swing_hz = spectrum.centres_hz[1] - spectrum.centres_hz[0], DOPPLER_SWING * line_hz
     if bin_hz > swing_hz:
         _warn(
             f"a bin is {bin_hz:,.0f} Hz wide, and a whole pass moves a line by {swing_hz:,.0f} Hz at most: "

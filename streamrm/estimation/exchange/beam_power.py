@@ -9,10 +9,11 @@ from streamrm.estimation.exchange.problem import ANGLES, EAST, NORTH, PEAK, ROUN
 from streamrm.estimation.exchange.tuning import TABLE_STEPS
 from streamrm.estimation.kernels.jit import kernel, leaf
 from streamrm.estimation.kernels.scalars import Vector, along, body_axes, dot, plus, scaled, vector
-from streamrm.sky.geometry import EQUATOR_RADIUS_M, POLAR_RADIUS_M
+from streamrm.sky.constants import EQUATOR_RADIUS_M, POLAR_RADIUS_M
 
 _EQUATOR_CURVATURE, _POLAR_CURVATURE = (1e3 / EQUATOR_RADIUS_M) ** 2, (1e3 / POLAR_RADIUS_M) ** 2
 _LEAST_SINE_SQUARED = 1e-14  # of the angle from boresight, by which a slope is divided
+_LEAST_OFF_NADIR_SINE = 1e-9  # azimuth is singular at nadir
 
 
 @leaf
@@ -113,7 +114,7 @@ def _separable_columns(
 @leaf
 def _as_angles(centre: Vector, by_east: Vector, by_north: Vector) -> tuple[Vector, Vector, Vector]:
     x, y, z = centre
-    sine = max(math.sqrt(x * x + y * y), 1e-9)
+    sine = max(math.sqrt(x * x + y * y), _LEAST_OFF_NADIR_SINE)
     axes = ((-y / sine**2, x / sine**2, 0.0), (x * z / sine, y * z / sine, -sine), (0.0, 0.0, 0.0))
     return (math.atan2(y, x), math.atan2(sine, z), 0.0), along(axes, by_east), along(axes, by_north)
 

@@ -5,6 +5,7 @@ import math
 from streamrm.arrays import Floats
 from streamrm.estimation.kernels.jit import filler, leaf
 from streamrm.estimation.kernels.scalars import (
+    TINY,
     Vector,
     along,
     atan2,
@@ -16,7 +17,7 @@ from streamrm.estimation.kernels.scalars import (
     vector,
 )
 from streamrm.estimation.model.patterns import Layout
-from streamrm.sky.geometry import EQUATOR_RADIUS_M, POLAR_RADIUS_M
+from streamrm.sky.constants import EQUATOR_RADIUS_M, POLAR_RADIUS_M
 
 ROUND, _COSINES, _ANGLES = int(Layout.ROUND), int(Layout.COSINES), int(Layout.ANGLES)
 _EQUATOR_CURVATURE, _POLAR_CURVATURE = (1e3 / EQUATOR_RADIUS_M) ** 2, (1e3 / POLAR_RADIUS_M) ** 2
@@ -62,7 +63,7 @@ def path(aim: Floats, after_s: Floats, east_km: float, north_km: float, out: Flo
 def _origin(aim: Floats, after_s: float) -> tuple[Vector, Vector]:
     """As `model.beam.coast`."""
     position, velocity = (aim[0], aim[1], aim[2]), (aim[3], aim[4], aim[5])
-    rate = math.sqrt(dot(velocity, velocity) / dot(position, position)) + 1e-12
+    rate = math.sqrt(dot(velocity, velocity) / dot(position, position)) + TINY
     cos, sin = math.cos(rate * after_s), math.sin(rate * after_s)
     return plus(scaled(position, cos), sin / rate, velocity), plus(
         scaled(velocity, cos), -rate * sin, position

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import kernel, leaf, spliced
-from streamrm.estimation.kernels.scalars import exp
+from streamrm.estimation.kernels.scalars import TINIEST, exp
 
 # A run's Kalman filter: its last line's time, the frequency and slope then, their covariance, how many lines
 # it has, and how many of its station's reports have not continued it since.
@@ -137,7 +137,7 @@ def _condition(
 @leaf
 def _log_density(belief: Floats, noise: Floats) -> float:
     first, both, second = belief[2] + noise[0], belief[3], belief[4] + noise[1]
-    determinant = max(first * second - both**2, 1e-300)
+    determinant = max(first * second - both**2, TINIEST)
     squares = second * belief[0] ** 2 - 2 * both * belief[0] * belief[1] + first * belief[1] ** 2
     return -float(squares / determinant + math.log(determinant)) / 2
 

@@ -218,9 +218,9 @@ def _add_occam(
         slot = layout[k, SLOT]
         if slot >= 0:
             line = power_line(layout, k, t)
-            lit, line = 1.0 if line >= 0 else 0.0, line if line >= 0 else layout[k, START]
+            on, line = 1.0 if line >= 0 else 0.0, line if line >= 0 else layout[k, START]
             for m in part:
-                shares[slot, m] = lit * buffer[line, m] * out.factors[k, m] * nearness[m]
+                shares[slot, m] = on * buffer[line, m] * out.factors[k, m] * nearness[m]
     for j in range(unknowns):
         for m in part:
             solved[j, m] = shares[j, m] * out.weight[t, m]

@@ -13,10 +13,9 @@ from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.jit import kernel, leaf
 from streamrm.estimation.kernels.linear import backward, cholesky, forward
 from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, plus, scaled, vector
+from streamrm.sky.constants import EARTH_GM_KM3_S2, EARTH_SPIN_RAD_S, PPM_PER_KM_S
 
-EARTH_GM_KM3_S2 = 3.986004418e5
-_EARTH_SPIN_RAD_S = (0.0, 0.0, 7.292115e-5)
-_PPM_PER_KM_S = 1e6 / 299_792.458  # first-order Doppler shift: the range rate over the speed of light
+_SPIN_RAD_S = (0.0, 0.0, EARTH_SPIN_RAD_S)
 UNKNOWNS = 6
 # The kinds of candidate. After the carrier and its drift, a plane's unknowns are its gradient and the rate of
 # that; a listed orbit's is its shift in time; and a free one's are north, east, up and heading.
@@ -41,14 +40,14 @@ class TracePoints(NamedTuple):
 @leaf
 def _next(lower: Vector, higher: Vector, rate_squared: float) -> Vector:
     """The derivative after two in a row, under gravity and in the turning Earth's frame."""
-    turning = cross(_EARTH_SPIN_RAD_S, plus(scaled(higher, 2.0), 1.0, cross(_EARTH_SPIN_RAD_S, lower)))
+    turning = cross(_SPIN_RAD_S, plus(scaled(higher, 2.0), 1.0, cross(_SPIN_RAD_S, lower)))
     return plus(scaled(lower, -rate_squared), -1.0, turning)
 
 
 @leaf
 def _path(position: Vector, velocity: Vector) -> Path:
     """The position and its first four derivatives, which hold for two minutes."""
-    rate_squared = EARTH_GM_KM3_S2 / dot(position, position) ** 1.5
+    rate_squared = EARTH_GM_KM3_S2 / dot(position, position) ** 1.5  # Kepler's third law
     second = _next(position, velocity, rate_squared)
     third = _next(velocity, second, rate_squared)
     return position, velocity, second, third, _next(second, third, rate_squared)
@@ -73,7 +72,7 @@ def _moved(kind: int, state: Floats, spread: Floats, unknowns: Floats) -> tuple[
     ahead = plus(scaled(velocity, math.cos(turn)), math.sin(turn), cross(nadir, velocity))
     ahead, position = plus(ahead, -dot(ahead, up), up), scaled(up, radius_km)
     velocity = scaled(ahead, math.sqrt(EARTH_GM_KM3_S2 / radius_km / dot(ahead, ahead)))
-    return position, plus(velocity, -1.0, cross(_EARTH_SPIN_RAD_S, position))
+    return position, plus(velocity, -1.0, cross(_SPIN_RAD_S, position))
 
 
 @leaf
@@ -93,7 +92,7 @@ def _doppler(
     for n in range(len(out)):
         position, velocity = _at(path, time_s[n])
         ray = plus(position, -1.0, (place_km[0, n], place_km[1, n], place_km[2, n]))
-        out[n] = -_PPM_PER_KM_S * dot(ray, velocity) / math.sqrt(dot(ray, ray))
+        out[n] = -PPM_PER_KM_S * dot(ray, velocity) / math.sqrt(dot(ray, ray))
 
 
 @leaf

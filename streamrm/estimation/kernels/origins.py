@@ -13,7 +13,7 @@ from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.kernels.geometry import ROUND, outlook
 from streamrm.estimation.kernels.jit import filler, leaf
 from streamrm.estimation.kernels.linear import backward, cholesky, forward
-from streamrm.estimation.kernels.scalars import Vector, body_axes, cross, dot, log, plus, scaled, vector
+from streamrm.estimation.kernels.scalars import TINY, Vector, body_axes, cross, dot, log, plus, scaled, vector
 
 # Scale, stretch, shear, the keystone's two, turn, the rates of the first three, and velocity east and north.
 FORM = 11
@@ -21,6 +21,7 @@ SCALE, STRETCH, SHEAR, TWIST, YAW, NORTHWARD, EASTWARD, UPWARD, HEADING = range(
 UNKNOWNS = 9
 HELD, NORTH_FIXED, FLIGHT_FIXED = range(3)  # to the ground, or to one of the satellite's two frames
 _NUDGE = 1e-4  # of a standard deviation, for derivatives
+_SHORTEST_STEP = 1e-9  # in standard deviations: a stride is divided by it
 _CONVERGED = 0.3  # nats
 _HOPE = 1.1  # an origin may gain this many times what its next step promises
 # A view holds, for each instant, a matrix of unit area and the log of a scale; then these.
@@ -82,7 +83,7 @@ def _view(footprint: Footprint, state: Floats, unknowns: Floats, out: Floats) ->
         (a, b, c, d), by_east, by_north = outlook(footprint.layout, origin, footprint.axes_km[i])
         p, q, r, s = present[0], present[1], present[2], present[3]
         per, first = 1 / (p * s - q * r), _INSTANT * i
-        area = max((a * d - b * c) * per, 1e-12)
+        area = max((a * d - b * c) * per, TINY)
         unit = per / math.sqrt(area)
         out[first], out[first + 1] = (a * s - b * r) * unit, (b * p - a * q) * unit
         out[first + 2], out[first + 3] = (c * s - d * r) * unit, (d * p - c * q) * unit
@@ -111,7 +112,7 @@ def _form(footprint: Footprint, view: Floats, spin: Vector, unknowns: Floats, ou
         b, d = (diagonal + stretch) * b + shear * d, shear * b + (diagonal - stretch) * d
         # The polar decomposition: a turn, after an ellipse of unit area.
         cos, sin = a + d, c - b
-        norm = 1 / (2 * math.sqrt(cos * cos + sin * sin) + 1e-12)
+        norm = 1 / (2 * math.sqrt(cos * cos + sin * sin) + TINY)
         values = (
             view[first + 4],
             ((a - d) * cos + (c + b) * sin) * norm,
@@ -233,7 +234,7 @@ def _weigh_origins(
             for j in range(UNKNOWNS):
                 if spread[j] > 0:
                     step[i], i = -unknowns[j] / spread[j], i + 1
-            cost, fall, longest = _newton(footprint, forms, size, hessian, step, bent), 0.0, 1e-9
+            cost, fall, longest = _newton(footprint, forms, size, hessian, step, bent), 0.0, _SHORTEST_STEP
             for i in range(size):
                 fall += step[i] * step[i] / 2
             backward(hessian, size, step)

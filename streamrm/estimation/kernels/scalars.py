@@ -8,40 +8,47 @@ from streamrm.arrays import Floats
 from streamrm.estimation.kernels.jit import leaf
 
 Vector = tuple[float, float, float]
+# In place of a zero divisor: among numbers near 1, and among any.
+TINY, TINIEST = 1e-12, 1e-300
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023  # of IEEE 754's double
+_LN_2, _LOG2_E = 0.6931471805599453, 1.4426950408889634
+_MOST_EXPONENT = 700.0  # e to this is still finite
+_TAN_PI_8 = 0.41421356
+_LAST_DIVISOR = 17.3  # the series has 15: this makes up for the terms that are left out
 
 
 @leaf
 def log(x: float) -> float:
     """The natural logarithm of a positive number, to 1e-12, by the series of 2 artanh on its mantissa."""
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     q = s * s
     series = 1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * (1 / 11 + q / 13)))))
-    return float(exponent * 0.6931471805599453 + 2 * s * series)
+    return float(exponent * _LN_2 + 2 * s * series)
 
 
 @leaf
 def exp(x: float) -> float:
     """The exponential to 1e-12 of itself, for arguments within ±700: a Taylor series times a power of two."""
-    exponent = np.floor(min(max(x, -700.0), 700.0) * 1.4426950408889634 + 0.5)
-    y = (x - exponent * 0.6931471805599453) / 4
+    exponent = np.floor(min(max(x, -_MOST_EXPONENT), _MOST_EXPONENT) * _LOG2_E + 0.5)
+    y = (x - exponent * _LN_2) / 4
     y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y / 5040))))))
-    bits = (int(exponent) + 1023) << 52
+    bits = (int(exponent) + _EXPONENT_BIAS) << _MANTISSA_BITS
     return float((y * y) ** 2 * np.int64(bits).view(np.float64))
 
 
 @leaf
 def atan2(y: float, x: float) -> float:
     """The angle of (x, y) to 1e-8 radians, by the arctangent's series after folding at tan(π/8)."""
-    small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)
-    folded = small > 0.41421356 * large
+    small, large = min(abs(x), abs(y)), max(abs(x), abs(y), TINIEST)
+    folded = small > _TAN_PI_8 * large
     t = (small - large if folded else small) / (small + large if folded else large)
     q = -t * t
     series = 1 + q * (
-        1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * (1 / 11 + q * (1 / 13 + q / 17.3)))))
+        1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * (1 / 11 + q * (1 / 13 + q / _LAST_DIVISOR)))))
     )
     angle = t * series + (math.pi / 4 if folded else 0.0)
     angle = math.pi / 2 - angle if abs(y) > abs(x) else angle

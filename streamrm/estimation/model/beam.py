@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels import footprints as column
 from streamrm.estimation.kernels.geometry import outlooks, path, sight
+from streamrm.estimation.kernels.scalars import TINY
 from streamrm.estimation.model.habits import Signs
 from streamrm.estimation.model.patterns import (
     PATTERNS,
@@ -97,7 +98,7 @@ PLAIN_TRAITS = {
 def coast(state: Floats, after_s: float | Floats) -> Floats:
     """Earth-fixed positions and velocities (..., 6), moved along great circles."""
     position, velocity = state[..., :3], state[..., 3:]
-    rate = np.sqrt((velocity**2).sum(-1, keepdims=True) / (position**2).sum(-1, keepdims=True)) + 1e-12
+    rate = np.sqrt((velocity**2).sum(-1, keepdims=True) / (position**2).sum(-1, keepdims=True)) + TINY
     angle = rate * np.asarray(after_s)[..., None]
     cos, sin = np.cos(angle), np.sin(angle)
     return np.concatenate(
@@ -255,16 +256,16 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         """All but the turn about the boresight, if the pattern is round."""
         return all_but(BeamSource, (TURN,) if self.layout is Layout.ROUND else (), rates)
 
-    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+    def columns(self, readings: Readings, rows: slice, envelope: Floats) -> Columns:
         """The compiled footprint. Its geometry is cached with the readings."""
         layout = self.layout
         key = (layout, self.aim, self.at_s, rows.start, rows.stop)
         if key not in readings.cache:
             readings.cache[key] = self._geometry(readings, rows)
-        (seen, jacobians), work = readings.cache[key], np.empty((column.COLUMNS, lit.shape[1]))
+        (seen, jacobians), work = readings.cache[key], np.empty((column.COLUMNS, envelope.shape[1]))
         table, separable = taper_table(PATTERNS[self.pattern]), layout is not Layout.ROUND
         return lambda values, out: column.beam_columns(
-            seen, jacobians, lit, values, table, separable, _LIMITS, work, out
+            seen, jacobians, envelope, values, table, separable, _LIMITS, work, out
         )
 
     def _geometry(self, readings: Readings, rows: slice) -> tuple[Floats, Floats]:
@@ -282,7 +283,7 @@ class BeamSource(Source, frozen=True, kw_only=True, tag="beam"):
         return np.asarray(self.aim.path_km(np.array([after_s]), *shift_km)[0, 0])
 
     def instants_s(self, readings: Readings) -> Floats:
-        """The two Gauss points of the part of its life that the readings hold."""
+        """The two Gauss-Legendre points of the part of its life that the readings hold."""
         first_s, last_s = max(self.on_s, readings.edges_s[0, 0]), min(self.off_s, readings.edges_s[-1, 1])
         return np.asarray(
             (first_s + last_s) / 2 + np.array([-1, 1]) * max(last_s - first_s, _SHORTEST_LIFE_S) / 12**0.5

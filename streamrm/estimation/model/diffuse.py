@@ -30,11 +30,11 @@ class DiffuseSource(Source, frozen=True, kw_only=True, tag="diffuse"):
         time_s, price = patch.at_s, TUNING.diffuse_price
         return cls(on_s=time_s, at_s=time_s, values=values, mean=mean, precision=precision, price=price)
 
-    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+    def columns(self, readings: Readings, rows: slice, envelope: Floats) -> Columns:
         """The same power at every station."""
 
         def fill(values: Floats, out: Floats) -> None:
-            out[:, 0] = lit * np.exp(values)
+            out[:, 0] = envelope * np.exp(values)
 
         return fill
 

@@ -28,9 +28,9 @@ class Size(NamedTuple):
 
     def trial(self) -> float:
         """The price of evaluating the objective at one point."""
-        once, report, lit = _PACE.trial
+        once, report, source_report = _PACE.trial
         heard = _PACE.hearing[0] * self.hearings * (self.sources + 1)
-        return once + self.stations * (report * self.rows + lit * self.source_rows) + heard
+        return once + self.stations * (report * self.rows + source_report * self.source_rows) + heard
 
     def equations(self) -> float:
         """The price of forming and solving the normal equations once."""

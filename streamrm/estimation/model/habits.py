@@ -98,6 +98,7 @@ class Expectations:
             return allowed_deg
         least, most = map(math.log, allowed_deg)
         mean = min(max(total / count, least), most)
+        # The allowed range counts as `weight` beams, spread evenly: their variance is its square over 12.
         variance = (weight * (most - least) ** 2 / 12 + squares - total**2 / count) / (weight + count - 1)
         half = math.sqrt(3 * max(variance, 0) * (1 + 1 / count))  # of an even spread
         return math.exp(max(mean - half, least)), math.exp(min(mean + half, most))

@@ -16,7 +16,7 @@ from streamrm.arrays import Bools, Floats, Ints
 from streamrm.estimation.model.beam import BeamSource
 from streamrm.estimation.model.source import Source
 from streamrm.estimation.model.transmitter import GroundSource
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_WEIGHT, TUNING
 
 _LINES = TUNING.lines
 # The groups of a source that has no trace: it masks others' lines, or should be masked.
@@ -88,7 +88,7 @@ class Hearings:
     def _scatter(self, stray: Bools) -> float:
         """No source says which station hears which of these traces, or no line, so each hearing is a draw."""
         heard = self.by_trace.sum(axis=0)[np.append(stray, True)]
-        return float(-xlogy(heard, heard / (heard.sum() + 1e-9)).sum())
+        return float(-xlogy(heard, heard / (heard.sum() + NO_WEIGHT)).sum())
 
     @cached_property
     def _stray_kinds(self) -> Floats:
@@ -132,7 +132,7 @@ class Hearings:
 
     def played(self, deal: Deal, strengths: Floats) -> Deal:
         """The deal, with what each source wins at these strengths."""
-        shares = self._claims(strengths)[1:] / (self.by_trace.sum(axis=0) + 1e-9)
+        shares = self._claims(strengths)[1:] / (self.by_trace.sum(axis=0) + NO_WEIGHT)
         return dataclasses.replace(deal, won=shares[np.arange(len(shares)), deal.groups] * (deal.groups >= 0))
 
     def deal(self, sources: tuple[Source, ...], strengths: Floats) -> Deal:

@@ -97,7 +97,7 @@ class PassTuning:
     fit_steps: tuple[int, int] = (7, 12)  # likewise
     companions: tuple[int, int] = (3, 8)  # likewise: of the best, whose companions and manoeuvres are weighed
     draws: int = 6  # from a fitted orbit's doubt, over which power is averaged
-    hopeless: float = 12.0  # an account this far behind on frequency is not weighed on power
+    hopeless: float = 12.0  # a hypothesis this far behind on frequency is not weighed on power
 
     # Power, in dB. Gains are of a station's antenna unless they say otherwise.
     level_db: float = 30.0  # nothing is known of a transmitter's power

@@ -22,6 +22,10 @@ _TABLE_HALF_WIDTHS = 96
 _AIRY_HALF_POWER = 1.61634  # the x at which (2 J₁(x) / x)² is a half
 _SINC_HALF_POWER = 0.443  # the x at which sinc²(x) is a half
 _TAIL_HALF_WIDTHS = 4  # the last lobes, whose mean stands for all beyond the table
+_LEAST_ARGUMENT = 1e-9  # of J₁(x) / x, in place of 0
+# From ITU-R S.1528, recommends 1.2, for a round beam. Its a and b are in half-widths.
+_S1528_A, _S1528_B, _S1528_ALPHA = 2.58, 6.32, 1.5
+_S1528_NEAR_DB, _S1528_FALL_DB_A_DECADE, _S1528_FAR_DB = -20, 25, -40
 
 
 class Layout(IntEnum):
@@ -43,7 +47,7 @@ class Pattern:
 
 def _airy(offset: Floats) -> Floats:
     """A uniformly lit circular aperture, as in 3GPP TR 38.811."""
-    x = np.maximum(_AIRY_HALF_POWER * offset, 1e-9)
+    x = np.maximum(_AIRY_HALF_POWER * offset, _LEAST_ARGUMENT)
     return np.asarray((2 * scipy.special.j1(x) / x) ** 2)
 
 
@@ -53,10 +57,11 @@ def _sinc_squared(offset: Floats) -> Floats:
 
 
 def _s1528(offset: Floats) -> Floats:
-    """ITU-R S.1528 recommends 1.2: a round beam, near side lobes at -20 dB, a far level 40 dB down."""
-    main_lobe_db = -3 * offset**1.5
-    skirt_db = np.maximum(-20 - 25 * np.log10(np.maximum(offset, 6.32) / 6.32), -40)
-    return np.asarray(10 ** (np.where(offset <= 2.58, main_lobe_db, skirt_db) / 10))
+    """The mask of ITU-R S.1528: a main lobe out to a, level side lobes out to b, and then a fall."""
+    main_lobe_db = -3 * offset**_S1528_ALPHA
+    decades = np.log10(np.maximum(offset, _S1528_B) / _S1528_B)
+    skirt_db = np.maximum(_S1528_NEAR_DB - _S1528_FALL_DB_A_DECADE * decades, _S1528_FAR_DB)
+    return np.asarray(10 ** (np.where(offset <= _S1528_A, main_lobe_db, skirt_db) / 10))
 
 
 PATTERNS = {

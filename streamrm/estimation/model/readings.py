@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels.kriging import correlations
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_WEIGHT, TUNING
 
 _LEAST_SPACING_KM = 1.0  # for stations that share one site
 _BLOCK_RATIO = 5  # of the stations already ordered to the next block of them
 _CACHED_NETWORKS = 16  # one worker may serve many feeds
 _FULL_TRUST_RATIO = 2  # a reading within this factor of its station's most trusted one counts in full
+_LEAST_TRUST = 1e-6  # so that a station with nothing but outliers still has a mean
 
 
 def scattered(count: int) -> Floats:
@@ -146,10 +147,11 @@ class Readings:
 
     def merged(self, rows: slice, trust: Floats) -> "Readings":
         """These rows as one. `trust` (T, M) discounts a station's outliers against its other readings."""
-        part, trust = self.take(rows), np.where(self.count > 0, np.maximum(trust, 1e-6), 0.0)[rows]
-        count = part.count * np.minimum(_FULL_TRUST_RATIO * trust / np.maximum(trust.max(axis=0), 1e-9), 1)
+        part, trust = self.take(rows), np.where(self.count > 0, np.maximum(trust, _LEAST_TRUST), 0.0)[rows]
+        most_trust = np.maximum(trust.max(axis=0), NO_WEIGHT)
+        count = part.count * np.minimum(_FULL_TRUST_RATIO * trust / most_trust, 1)
         total, spans_s = count.sum(axis=0), np.diff(part.edges_s)[:, 0]
-        shares = np.where(total > 0, count / np.maximum(total, 1e-9), 1 / len(count))
+        shares = np.where(total > 0, count / np.maximum(total, NO_WEIGHT), 1 / len(count))
         first_s, stations_m = part.edges_s[0, 0], part.stations_ecef_m
         return Readings(
             np.array([[first_s, part.edges_s[-1, 1]]]),
@@ -164,8 +166,8 @@ class Readings:
     def differences(self, first: int | slice, second: int | slice, noise: float) -> Floats:
         """The mean chi-square between rows: 1 if only noise parts them (Ward's criterion for a merge)."""
         one, other = self.count[first], self.count[second]
-        weight = one * other / np.maximum(one + other, 1e-9) / noise**2
+        weight = one * other / np.maximum(one + other, NO_WEIGHT) / noise**2
         squares = np.minimum(
-            weight * (self.level[first] - self.level[second]) ** 2, TUNING.clip_sigmas**2 * 4
+            weight * (self.level[first] - self.level[second]) ** 2, (2 * TUNING.clip_sigmas) ** 2
         )
         return np.asarray(squares.sum(axis=-1) / np.maximum((weight > 0).sum(axis=-1), 1))

@@ -91,8 +91,8 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         """A source that is roughly the patch, or None if there can be none of this kind."""
         raise NotImplementedError
 
-    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
-        """`lit` (T, M) scales each report's power: it is 0 outside the source's life."""
+    def columns(self, readings: Readings, rows: slice, envelope: Floats) -> Columns:
+        """`envelope` (T, M) scales each report's power: it is 0 outside the source's life."""
         raise NotImplementedError
 
     def scaled(self, readings: Readings, rows: slice) -> Columns:
@@ -148,22 +148,22 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
         """(P, C): 1 where a parameter adds to a column."""
         return _by_column(type(self))
 
-    def lit(self, readings: Readings, rows: slice) -> Floats:
+    def envelope(self, readings: Readings, rows: slice) -> Floats:
         """(T, M): the factor on each report's power: 0 outside its life, and else that of its jumps in
         level."""
-        key = ("lit", self.on_s, self.off_s, self.steps, rows.start, rows.stop)
+        key = ("envelope", self.on_s, self.off_s, self.steps, rows.start, rows.stop)
         if key not in readings.cache:
-            readings.cache[key] = self._lit(readings, rows)
-        lit: Floats = readings.cache[key]
-        return lit
+            readings.cache[key] = self._envelope(readings, rows)
+        envelope: Floats = readings.cache[key]
+        return envelope
 
-    def _lit(self, readings: Readings, rows: slice) -> Floats:
+    def _envelope(self, readings: Readings, rows: slice) -> Floats:
         time_s = readings.time_s[rows]
-        lit = ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
+        envelope = ((self.on_s <= time_s) & (time_s < self.off_s)).astype(np.float64)
         if self.steps:
             (times_s, jumps), (start_s, end_s) = np.array(self.steps).T, np.hsplit(readings.edges_s[rows], 2)
-            lit *= np.exp(((end_s - times_s) / (end_s - start_s)).clip(0, 1) @ jumps)[:, None]
-        return lit
+            envelope *= np.exp(((end_s - times_s) / (end_s - start_s)).clip(0, 1) @ jumps)[:, None]
+        return envelope
 
     def level(self) -> float:
         """Its first parameter, after all its steps."""
@@ -183,7 +183,7 @@ class Source(msgspec.Struct, frozen=True, kw_only=True, eq=False, tag_field="kin
             if rows.start < rows.stop:
                 local = (self.basis(readings.row_s[rows]).T * self.values) @ self.by_column()
                 out = np.empty((*local.shape, readings.level.shape[1]))
-                self.columns(readings, rows, self.lit(readings, rows))(local, out)
+                self.columns(readings, rows, self.envelope(readings, rows))(local, out)
                 power[rows] = out[:, 0]
             readings.cache[key] = [self, power]  # keeps the source, so that no other can take its id
         known: list[Floats] = readings.cache[key]

@@ -115,7 +115,7 @@ class System:
             span, lines = slice(first_row, end_row), slice(start, start + width * (end_row - first_row))
             given = source.values, source.mean, source.precision, source.table()
             if len(free) > 1:
-                fill = source.columns(readings, span, source.lit(readings, span))
+                fill = source.columns(readings, span, source.envelope(readings, span))
             else:  # its level, which only scales its power
                 given = source.values[:1], source.mean[:1], source.precision[:1, :1].copy(), source.table()
                 fill = source.scaled(readings, span)

@@ -57,7 +57,7 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
             reference_km=tuple(ground_axes_km(patch.centre_km)[0].tolist()),
         )
 
-    def columns(self, readings: Readings, rows: slice, lit: Floats) -> Columns:
+    def columns(self, readings: Readings, rows: slice, envelope: Floats) -> Columns:
         """The log-distance path-loss law of `power.ground_fall`, and its derivatives."""
         axes_km = ground_axes_km(np.array(self.reference_km))
         away_km = readings.positions_km(rows) - axes_km[0, :, None]
@@ -68,7 +68,7 @@ class GroundSource(Source, frozen=True, kw_only=True, tag="ground"):
             level, east, north, exponent = values[0]
             distance_km2 = squares_km2 + east**2 + north**2 - 2 * (east * east_km + north * north_km)
             fall = ground_fall(distance_km2, TUNING.core_km) - at_reference
-            out[:, LEVEL] = power = lit * np.exp(level + exponent * fall)
+            out[:, LEVEL] = power = envelope * np.exp(level + exponent * fall)
             inwards = power * (exponent / (distance_km2 + TUNING.core_km**2))
             out[:, EAST], out[:, NORTH] = inwards * (east_km - east), inwards * (north_km - north)
             out[:, EXPONENT] = power * fall

@@ -8,6 +8,8 @@ from streamrm.estimation.model.pace_tuning import PaceTuning
 from streamrm.estimation.model.pass_tuning import PassTuning
 
 DB = math.log(10) / 10  # levels are natural logarithms of power: this is one decibel of them
+# In place of a zero that would be a divisor or have its logarithm taken. Powers in mW need the smaller one.
+NO_WEIGHT, NO_POWER = 1e-9, 1e-300
 
 
 @dataclass(frozen=True)
@@ -144,9 +146,9 @@ class Tuning:
     most_probability: float = 0.995  # the model itself may be wrong
     least_doubt: float = 1e-6  # of a name, beyond which a lead says no more
     least_dark_share: float = 0.02  # of the stations, under which fewer say no more
-    # What each sign adds to the log odds that a name is sound, and that "unlisted" is: from
+    # What each sign adds to the log odds that a name is right, and that "unlisted" is: from
     # `python -m benchmarks.tracking.confidence`.
-    soundness: tuple[tuple[str, float, float], ...] = (
+    cap_weights: tuple[tuple[str, float, float], ...] = (
         ("constant", -2.79, -2.4),
         ("lead", 1.51, 0.32),
         ("support", 0.36, 0.66),

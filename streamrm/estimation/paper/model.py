@@ -11,6 +11,7 @@ from streamrm.arrays import Floats
 from streamrm.estimation.model.patterns import gain
 from streamrm.estimation.snapshot_problem import SnapshotBeam, SnapshotProblem
 from streamrm.sky import geometry
+from streamrm.sky.constants import POLAR_RADIUS_M
 
 _DB_PER_NEPER = 10 / np.log(10)
 # Misfit below this, as a share of the peak or in dB, is the solver's tolerance and no evidence of a beam.
@@ -31,7 +32,7 @@ class Candidate:
         range_m = geometry.length(self._position_ecef_m - problem.stations_ecef_m)
         self._nearest_m = range_m.min()
         self._path_gain = self.seen * ((self._nearest_m / range_m) ** 2 if self._range_loss else 1.0)
-        limb_sine = min(geometry.POLAR_RADIUS_M / float(geometry.length(self._position_ecef_m)), 1.0)
+        limb_sine = min(POLAR_RADIUS_M / float(geometry.length(self._position_ecef_m)), 1.0)
         self.limb_deg = float(np.degrees(np.arcsin(limb_sine)))
 
     def gains(self, shapes_deg: Floats) -> Floats:

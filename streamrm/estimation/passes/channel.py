@@ -20,7 +20,7 @@ PASSES = TUNING.passes
 
 @dataclass(frozen=True)
 class Candidates:
-    """The listed satellites that may have made a pass, and the log priors of every account of it."""
+    """The listed satellites that may have made a pass, and the log priors of every hypothesis of it."""
 
     sets: Sequence[ElementSet]
     listed: Floats

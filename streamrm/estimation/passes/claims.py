@@ -14,7 +14,8 @@ from streamrm.estimation.passes.naming import Weighing
 from streamrm.estimation.passes.orbits import CLOSEST, UNLISTED
 from streamrm.estimation.passes.samples import Records, by_station, evenly, in_order, signal_dbm
 from streamrm.estimation.passes.state import Credit, Receiver, Track
-from streamrm.sky.geometry import MEAN_RADIUS_M, ground_point_ecef_m, length, to_lat_lon_deg
+from streamrm.sky.constants import MEAN_RADIUS_M
+from streamrm.sky.geometry import ground_point_ecef_m, length, to_lat_lon_deg
 from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S, to_rfc3339
 
@@ -34,8 +35,8 @@ def _column(values: Floats, digits: int) -> tuple[float | None, ...]:
 
 
 def _curves(weighing: Weighing, rows: Ints, samples: Records) -> tuple[Curve, ...]:
-    """What each of these accounts gives at the samples."""
-    accounts, sets, powers = weighing.accounts, weighing.candidates.sets, weighing.evidence.powers
+    """What each of these hypotheses gives at the samples."""
+    hypotheses, sets, powers = weighing.hypotheses, weighing.candidates.sets, weighing.evidence.powers
     power_dbm, frequency_hz = np.full((2, len(rows), len(samples)), np.nan)
     if weighing.power:
         for fitted_dbm, shown_dbm in zip(
@@ -48,7 +49,7 @@ def _curves(weighing: Weighing, rows: Ints, samples: Records) -> tuple[Curve, ..
             power_dbm = np.logaddexp(power_dbm * DB, samples["floor_dbm"] * DB) / DB
     if weighing.doppler:
         term, curves = weighing.doppler
-        frequency_hz = term.predicted_hz(curves, accounts.curve[rows], samples, weighing.candidates)[0]
+        frequency_hz = term.predicted_hz(curves, hypotheses.curve[rows], samples, weighing.candidates)[0]
         frequency_hz[:, np.isnan(samples["frequency_hz"])] = np.nan
     return tuple(
         Curve(
@@ -56,7 +57,7 @@ def _curves(weighing: Weighing, rows: Ints, samples: Records) -> tuple[Curve, ..
             rss_dbm=_column(power_dbm[line], 1) if weighing.power else (),
             frequency_hz=_column(frequency_hz[line], 0) if weighing.doppler else (),
         )
-        for line, satellite in enumerate(accounts.satellite[rows].tolist())
+        for line, satellite in enumerate(hypotheses.satellite[rows].tolist())
     )
 
 
@@ -65,9 +66,9 @@ def _stated_probabilities(weighing: Weighing) -> Floats:
 
     A short arc of any orbit often fits a listed one for a while, and a pass is judged many times. So a name
     is sure only as far as it would hold if unknown orbits were much likelier."""
-    accounts, weights = weighing.accounts, weighing.weights
-    totals = np.bincount(accounts.satellite + 1, weights, len(weighing.candidates.sets) + 1)
-    cautious = totals / (1 + (PASSES.stray_margin - 1) * weights[accounts.base == UNLISTED].sum())
+    hypotheses, weights = weighing.hypotheses, weighing.weights
+    totals = np.bincount(hypotheses.satellite + 1, weights, len(weighing.candidates.sets) + 1)
+    cautious = totals / (1 + (PASSES.stray_margin - 1) * weights[hypotheses.base == UNLISTED].sum())
     stated = np.maximum(cautious, np.minimum(totals, PASSES.unsure_probability))
     stated[0] = totals.sum() - stated[1:].sum()
     return np.asarray(PASSES.most_probability * stated)
@@ -75,8 +76,8 @@ def _stated_probabilities(weighing: Weighing) -> Floats:
 
 def _credit(weighing: Weighing, row: int, probability: float) -> Credit:
     """The companion's is kept without its chance, which the next pass applies anew."""
-    accounts, chance = weighing.accounts, weighing.geometry.companion_chance(np.array([row]))[0]
-    companion = weighing.weights @ ((accounts.base == row) & (accounts.satellite == UNLISTED))
+    hypotheses, chance = weighing.hypotheses, weighing.geometry.companion_chance(np.array([row]))[0]
+    companion = weighing.weights @ ((hypotheses.base == row) & (hypotheses.satellite == UNLISTED))
     return Credit(weighing.candidates.sets[row], probability, float(companion / chance))
 
 
@@ -85,13 +86,14 @@ def track_of(number: int, weighing: Weighing, heard: Records, receivers: Sequenc
 
     `heard` are the pass's samples before any thinning.
     """
-    accounts, sets, time_s = weighing.accounts, weighing.candidates.sets, heard["time_s"]
-    best_rows = np.argsort(-accounts.log_weight, kind="stable")
-    satellites, firsts = np.unique(accounts.satellite[best_rows], return_index=True)
+    hypotheses, sets, time_s = weighing.hypotheses, weighing.candidates.sets, heard["time_s"]
+    best_rows = np.argsort(-hypotheses.log_weight, kind="stable")
+    satellites, firsts = np.unique(hypotheses.satellite[best_rows], return_index=True)
     best_row = dict(zip(satellites.tolist(), best_rows[firsts].tolist(), strict=True))
     totals = _stated_probabilities(weighing)
     ranked = sorted(
-        best_row.keys() - {UNLISTED}, key=lambda row: (-totals[row + 1], -accounts.log_weight[best_row[row]])
+        best_row.keys() - {UNLISTED},
+        key=lambda row: (-totals[row + 1], -hypotheses.log_weight[best_row[row]]),
     )
     ranked = ranked[:1] + [row for row in ranked[1 : PASSES.held_rivals] if totals[row + 1] >= _LEAST_RIVAL]
     names = [

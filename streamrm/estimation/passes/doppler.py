@@ -14,16 +14,16 @@ import numpy as np
 from scipy.special import betaln
 
 from streamrm.arrays import Floats, Ints
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_WEIGHT, TUNING
 from streamrm.estimation.passes.channel import Candidates
 from streamrm.estimation.passes.orbits import ASIDE, HEADING, HEIGHT, UNLISTED, Geometry
 from streamrm.estimation.passes.samples import Records
 from streamrm.estimation.passes.state import Receiver
+from streamrm.sky.constants import PPM_PER_KM_S
 
 PASSES = TUNING.passes
 STEADY = -2  # in place of a satellite's index: a transmitter that does not move
 
-_PPM_PER_KM_S = 1e6 / 299_792.458  # first-order Doppler shift: the range rate over the speed of light
 _GAUSSIAN = 1e3  # degrees of freedom
 _CARRIER = 4  # the parameters: the orbit's four, the carrier, each station's offset, drifts, wander
 _HEADINGS = 4  # unlisted orbits are fitted once for each of these sectors, on each side of the stations
@@ -38,14 +38,17 @@ _NAMING_QUANTILES = [0.25, 0.75]  # of the lines' times, at which a trial orbit 
 
 
 def _log_student(scaled: Floats, dof: Floats | float) -> Floats:
+    """The log density of Student's t."""
     return np.asarray(-(dof + 1) / 2 * np.log1p(scaled**2 / dof) - np.log(dof) / 2 - betaln(dof / 2, 0.5))
 
 
 def _student_weight(scaled: Floats, dof: Floats | float) -> Floats:
+    """Of a residual, in iteratively reweighted least squares under Student's t."""
     return np.asarray((dof + 1) / (dof + scaled**2))
 
 
 def _log_line_odds(residual_ppm: Floats, noise_ppm: Floats, odds: float) -> Floats:
+    """That a line is on the curve, against its being spurious and anywhere in the band."""
     density = _log_student(residual_ppm / noise_ppm, PASSES.line_dof) - np.log(noise_ppm)
     return np.asarray(density + np.log(odds * PASSES.spurious_ppm))
 
@@ -60,7 +63,7 @@ def commonest_hz(frequency_hz: Floats) -> float:
 
 @dataclass(frozen=True)
 class Curves:
-    """Fitted accounts of the lines, one a row."""
+    """Fitted hypotheses of the lines, one a row."""
 
     satellite: Ints  # an index into the candidates, UNLISTED or STEADY
     base: Ints  # whose departure from a circle the orbit shares
@@ -77,7 +80,7 @@ class Curves:
 
 
 class _Starts(NamedTuple):
-    """Accounts that are yet to be fitted."""
+    """Hypotheses that are yet to be fitted."""
 
     screened: Ints  # the orbit of the first look from which each starts
     satellite: Ints
@@ -180,7 +183,7 @@ class DopplerTerm:
         geometry = Geometry(samples, [candidates.sets[each] for each in base[listed]], self._geometry.middle)
         looks = geometry.looks(curves.orbits[rows], np.where(listed, listed.cumsum() - 1, UNLISTED))
         shift_ppm = curves.parameters[rows, _CARRIER:] @ self._basis_at(geometry.after_s, samples["station"])
-        shift_ppm -= _PPM_PER_KM_S * looks.rate_km_s * moving
+        shift_ppm -= PPM_PER_KM_S * looks.rate_km_s * moving
         return self.reference_hz * (1 + shift_ppm / 1e6), looks.log_above * moving
 
     def log_odds(self, curves: Curves, row: int, lines: Records, candidates: Candidates) -> Floats:
@@ -192,7 +195,7 @@ class DopplerTerm:
         )
 
     def rest_hz(self, curves: Curves, weights: Floats) -> tuple[Floats, Floats]:
-        """The carrier by each station's oscillator over all accounts, and its variance in ppm²."""
+        """The carrier by each station's oscillator over all hypotheses, and its variance in ppm²."""
         rest_ppm = curves.parameters[:, _CARRIER, None] + curves.parameters[:, self._offsets]
         variance = np.einsum("hii->hi", curves.covariance)
         variance = variance[:, _CARRIER, None] + variance[:, self._offsets]
@@ -217,7 +220,7 @@ class DopplerTerm:
         mode_ppm = centres_ppm[(votes * np.log1p(peak) - surprise).argmax(axis=-1)]
         for _ in range(_MEAN_SHIFTS):  # mean shift, to get off the grid
             away_ppm = rest_ppm - mode_ppm[:, self._column]
-            near = above / (1 + (away_ppm / PASSES.screen_ppm) ** 2) ** 2 + 1e-9
+            near = above / (1 + (away_ppm / PASSES.screen_ppm) ** 2) ** 2 + NO_WEIGHT
             pull, mass = (np.bincount(cell.ravel(), each.ravel(), size) for each in (near * away_ppm, near))
             mode_ppm = mode_ppm + (pull / mass).reshape(rows, -1).clip(-PASSES.screen_ppm, PASSES.screen_ppm)
         surprise = np.log1p(((mode_ppm - self._rest_ppm) / scale_ppm) ** 2).sum(axis=1)
@@ -237,7 +240,7 @@ class DopplerTerm:
             np.append(listed, [UNLISTED] * len(trials)),
         )
         looks = geometry.looks(orbits, base.astype(np.int64))
-        shift_ppm = np.vstack([-_PPM_PER_KM_S * looks.rate_km_s, 0 * self._observed])
+        shift_ppm = np.vstack([-PPM_PER_KM_S * looks.rate_km_s, 0 * self._observed])
         score, rest_ppm = self._screen(
             shift_ppm, np.exp(np.vstack([looks.log_above, 0 * self._observed])), odds
         )
@@ -267,7 +270,7 @@ class DopplerTerm:
     def _prior(
         self, orbit: Floats, spread: Floats, satellite: Ints, base: Ints, candidates: Candidates
     ) -> tuple[Floats, Floats, Floats]:
-        """The mean, scale and degrees of freedom of each account's parameters."""
+        """The mean, scale and degrees of freedom of each hypothesis's parameters."""
         mean = np.pad(orbit, ((0, 0), (0, len(self._scale))))
         mean[spread[:, HEIGHT] == PASSES.height_km[1], HEIGHT] = np.log(PASSES.height_km[0])  # any height
         mean[:, self._offsets] = self._rest_ppm
@@ -288,9 +291,9 @@ class DopplerTerm:
     ) -> list[Floats]:
         """Expectation-maximisation, with a Gauss-Newton step in units of the priors' scales.
 
-        Gives the evidence, parameters, covariance, noise and belonging of each account at its best step."""
+        Gives each hypothesis's evidence, parameters, covariance, noise and belonging at its best step."""
         mean, scale, dof = prior
-        factor = -_PPM_PER_KM_S * moving[:, None]
+        factor = -PPM_PER_KM_S * moving[:, None]
         noise_ppm = np.full((len(mean), 1), max(PASSES.screen_ppm, usual_ppm))
         basis, identity = self._basis * self._scale[:, None], np.eye(mean.shape[1])
         best: list[Floats] = []

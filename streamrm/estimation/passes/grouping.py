@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from streamrm.arrays import Floats, Ints
+from streamrm.estimation.model.readings import scattered
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.passes.channel import Candidates
 from streamrm.estimation.passes.doppler import DopplerTerm
@@ -22,10 +23,8 @@ def fitted_rows(lines: Records) -> Ints:
     """The lines that a fit can afford: from the stations with most, and evenly through time."""
     stations = [each["station"][0] for each in by_station(lines)[: PASSES.fit_stations]]
     rows = np.flatnonzero(np.isin(lines["station"], stations))
-    # A golden-ratio sequence, since every n-th line could be one satellite's slot or one station's.
-    return np.sort(
-        rows[np.argsort(np.arange(len(rows)) * (5**0.5 - 1) / 2 % 1, kind="stable")[: PASSES.fit_lines]]
-    )
+    # Every n-th line could be one satellite's slot, or one station's.
+    return np.sort(rows[np.argsort(scattered(len(rows)), kind="stable")[: PASSES.fit_lines]])
 
 
 class _CurveSearch:

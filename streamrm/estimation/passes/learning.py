@@ -16,7 +16,7 @@ from streamrm.estimation.tracker import health
 from streamrm.sky.geometry import length
 
 PASSES = TUNING.passes
-_TEACHING_ACCOUNTS = 40  # the likeliest, which hold nearly all the weight
+_TEACHING_HYPOTHESES = 40  # the likeliest, which hold nearly all the weight
 
 
 def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver]) -> Lesson:
@@ -30,10 +30,10 @@ def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver])
         },
         silent=tuple(receivers[station].name for station in np.unique(weighing.evidence.silent["station"])),
     )
-    rows = np.argsort(-weighing.accounts.log_weight, kind="stable")[:_TEACHING_ACCOUNTS]
+    rows = np.argsort(-weighing.hypotheses.log_weight, kind="stable")[:_TEACHING_HYPOTHESES]
     if not len(rows):
         return lesson
-    weights = np.exp(weighing.accounts.log_weight[rows] - weighing.accounts.log_weight[rows[0]])
+    weights = np.exp(weighing.hypotheses.log_weight[rows] - weighing.hypotheses.log_weight[rows[0]])
     weights /= weights.sum()
     if weighing.power:
         means, variances = weighing.power.antennas(weighing.looks(rows), weights)
@@ -41,7 +41,7 @@ def lesson_of(weighing: Weighing, heard: Records, receivers: Sequence[Receiver])
         lesson = replace(lesson, antennas={receivers[s].name: (tuple(m), tuple(v)) for s, m, v in stations})
     if weighing.doppler:
         term, curves = weighing.doppler
-        weights = np.bincount(weighing.accounts.curve[rows], weights, len(curves.base)).astype(np.float64)
+        weights = np.bincount(weighing.hypotheses.curve[rows], weights, len(curves.base)).astype(np.float64)
         rests = zip(term.stations, *(each.tolist() for each in term.rest_hz(curves, weights)), strict=True)
         rest_hz = {receivers[station].name: (hz, variance) for station, hz, variance in rests}
         lesson = replace(lesson, rest_hz=rest_hz, noise_ppm=float(weights @ curves.noise_ppm))

@@ -1,11 +1,11 @@
-"""Weighs every account of one pass: each listed satellite, an unlisted one, and none at all.
+"""Weighs every hypothesis of one pass: each listed satellite, an unlisted one, and none at all.
 
-An account's weight is its prior times its evidence, which is a product of terms: frequency, power, the
+A hypothesis's weight is its prior times its evidence, which is a product of terms: frequency, power, the
 horizon, abrupt edges, and the stations that heard nothing.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -31,7 +31,7 @@ _KEPT_LISTED = 3  # curves that are weighed however far they trail, so that a pa
 
 @cache
 def _draws() -> Floats:
-    """Likewise, in an orbit's four unknowns."""
+    """Standard normal and evenly spread, in an orbit's four unknowns."""
     from scipy.stats import qmc  # slow to import
 
     half = ndtri(qmc.Halton(4, seed=0).random(PASSES.draws // 2))
@@ -77,7 +77,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Accounts:
+class Hypotheses:
     """Orbits that could have made the pass, one a row."""
 
     satellite: Ints  # an index into the candidates, or UNLISTED
@@ -86,13 +86,13 @@ class Accounts:
     curve: Ints  # the fitted curve from which it was drawn, if there are lines
     log_weight: Floats
 
-    def __add__(self, other: "Accounts") -> "Accounts":
+    def __add__(self, other: "Hypotheses") -> "Hypotheses":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Accounts(*(np.concatenate(pair) for pair in pairs))
+        return Hypotheses(*(np.concatenate(pair) for pair in pairs))
 
 
 class Weighing:
-    """The posterior over who made one pass: `weights` for the accounts, and `local` for no satellite."""
+    """The posterior over who made one pass: `weights` for the hypotheses, and `local` for no satellite."""
 
     def __init__(self, evidence: Evidence, candidates: Candidates, receivers: Sequence[Receiver]) -> None:
         self.evidence, self.candidates = evidence, candidates
@@ -107,27 +107,29 @@ class Weighing:
                 evidence.lines, Geometry(evidence.lines, candidates.sets, evidence.heard), receivers
             )
             curves = term.curves(candidates, naming=True)
-            self.doppler, self.accounts = (term, curves), self._drawn_from(curves)
+            self.doppler, self.hypotheses = (term, curves), self._drawn_from(curves)
             log_local = float(curves.log_weight[curves.satellite == STEADY][0])
         else:
-            self.accounts, log_local = self._sampled(), np.log(PASSES.local_share)
+            self.hypotheses, log_local = self._sampled(), np.log(PASSES.local_share)
         log_local += self.power.local() if self.power else 0.0
-        self.log_evidence = float(np.logaddexp.reduce(self.accounts.log_weight, initial=log_local))
-        self.weights: Floats = np.exp(self.accounts.log_weight - self.log_evidence)
+        self.log_evidence = float(np.logaddexp.reduce(self.hypotheses.log_weight, initial=log_local))
+        self.weights: Floats = np.exp(self.hypotheses.log_weight - self.log_evidence)
         self.local = float(np.exp(log_local - self.log_evidence))
 
     def looks(self, rows: Ints) -> Looks:
-        """Of these accounts, at the powers."""
+        """Of these hypotheses, at the powers."""
         powers = slice(len(self.evidence.powers))
-        return self.geometry.looks(self.accounts.orbits[rows], self.accounts.base[rows], powers)
+        return self.geometry.looks(self.hypotheses.orbits[rows], self.hypotheses.base[rows], powers)
 
     def orbit(self, row: int) -> Floats:
-        """An account's orbit as fitted, rather than as drawn."""
+        """A hypothesis's orbit as fitted, rather than as drawn."""
         return np.asarray(
-            self.doppler[1].orbits[self.accounts.curve[row]] if self.doppler else self.accounts.orbits[row]
+            self.doppler[1].orbits[self.hypotheses.curve[row]]
+            if self.doppler
+            else self.hypotheses.orbits[row]
         )
 
-    def _drawn_from(self, curves: Curves) -> Accounts:
+    def _drawn_from(self, curves: Curves) -> Hypotheses:
         """Frequency may leave an orbit in doubt, and power is averaged over that doubt."""
         moving = np.where(curves.satellite == STEADY, -np.inf, curves.log_weight)
         rows = np.flatnonzero(moving > moving.max() - PASSES.hopeless)
@@ -140,36 +142,38 @@ class Weighing:
         orbits, curve = (curves.orbits[rows, None] + shifts).reshape(-1, 4), rows.repeat(len(_draws()))
         log_weight = curves.log_weight[curve] - np.log(len(_draws()))
         return self._with_power(
-            Accounts(curves.satellite[curve], curves.base[curve], orbits, curve, log_weight)
+            Hypotheses(curves.satellite[curve], curves.base[curve], orbits, curve, log_weight)
         )
 
-    def _sampled(self) -> Accounts:
+    def _sampled(self) -> Hypotheses:
         """Power alone is blunt, so orbits are sampled from their priors and need no fit."""
         geometry, candidates, time_s = self.geometry, self.candidates, self.evidence.powers["time_s"]
         rows = np.flatnonzero(geometry.propagated)
-        listed = self._with_power(Accounts(rows, rows, geometry.listed[rows], rows, candidates.listed[rows]))
+        listed = self._with_power(
+            Hypotheses(rows, rows, geometry.listed[rows], rows, candidates.listed[rows])
+        )
         best = rows[np.argsort(-listed.log_weight, kind="stable")[: PASSES.companions[1]]]
         base, shifts = best.repeat(len(_SHIFTS)), np.tile(_SHIFTS, len(best))
         orbits = geometry.listed[base]
         spreads = np.hypot(geometry.spreads(base), geometry.companion_spreads(base))
         orbits[:, CLOSEST] += shifts * spreads[:, CLOSEST]
         log_prior = candidates.companions[base] + np.log(geometry.companion_chance(base) / len(_SHIFTS))
-        companions = Accounts(np.full_like(base, UNLISTED), base, orbits, base, log_prior)
+        companions = Hypotheses(np.full_like(base, UNLISTED), base, orbits, base, log_prior)
         orbits, area_sr = geometry.trials(np.array([time_s.argmin(), time_s.argmax()]))
         base = np.full(len(orbits), UNLISTED)
-        strays = Accounts(base, base, orbits, base, candidates.unlisted_per_sr + np.log(area_sr))
+        strays = Hypotheses(base, base, orbits, base, candidates.unlisted_per_sr + np.log(area_sr))
         return listed + self._with_power(companions + strays)
 
-    def _with_power(self, accounts: Accounts) -> Accounts:
-        if not self.power or not len(accounts.base):
-            return accounts
-        everywhere, count = self.geometry.looks(accounts.orbits, accounts.base), len(self.evidence.powers)
+    def _with_power(self, hypotheses: Hypotheses) -> Hypotheses:
+        if not self.power or not len(hypotheses.base):
+            return hypotheses
+        everywhere, count = self.geometry.looks(hypotheses.orbits, hypotheses.base), len(self.evidence.powers)
         looks = Looks(*(each[:, :count] for each in everywhere))
         no_line = np.isnan(self.evidence.powers["frequency_hz"])  # the frequency term has the others' horizon
-        log_weight = accounts.log_weight + self.power.log_likelihood(looks) + looks.log_above @ no_line
+        log_weight = hypotheses.log_weight + self.power.log_likelihood(looks) + looks.log_above @ no_line
         log_weight += _edge_term(looks, self.evidence.edges)
         log_weight += _silence_term(looks, everywhere.sine[:, count:], self.evidence.silent["station"])
-        return Accounts(accounts.satellite, accounts.base, accounts.orbits, accounts.curve, log_weight)
+        return replace(hypotheses, log_weight=log_weight)
 
 
 def _edge_term(looks: Looks, edges: Floats) -> Floats:

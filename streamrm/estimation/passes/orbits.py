@@ -16,6 +16,7 @@ from sgp4.api import SatrecArray
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.model.tuning import TUNING
 from streamrm.estimation.passes.samples import Records
+from streamrm.sky.constants import EARTH_GM_KM3_S2, EARTH_SPIN_RAD_S
 from streamrm.sky.element_set import ElementSet
 from streamrm.sky.geometry import body_frame, dot, length, local_up, unit
 from streamrm.sky.propagation import propagate_inertial, to_inertial, to_satrec
@@ -25,11 +26,11 @@ PASSES = TUNING.passes
 UNLISTED = -1  # in place of a satellite's index
 CLOSEST, ASIDE, HEADING, HEIGHT = range(4)
 
-_GRAVITY_KM3_S2 = 398_600.4418
-_EARTH_SPIN_RAD_S = 7.292115e-5
 _LEAST_HEIGHT_KM = 50.0
 _TRIAL_REACH = np.array([700.0, 0.65])  # s and rad each way: beyond them no low satellite is up
 _MOST_HORIZON_COST = 8.0  # of one sample, which may be something else
+_SOBOL_SHIFT = 1e-5  # the sequence starts at 0, whose normal quantile is infinite
+_LEAN = 1e-9  # of the centre towards the first station, or antipodal ones would have none
 _CACHED_SATELLITES = 4096  # SGP4 records: more than are ever in view at once
 _satrec = lru_cache(maxsize=_CACHED_SATELLITES)(to_satrec)
 
@@ -60,7 +61,8 @@ def _horizon_axes(place_m: Floats, time_s: Floats) -> Floats:
 def _trial_orbits() -> Floats:
     from scipy.stats import qmc  # slow to import
 
-    closest, aside, heading, height = (qmc.Sobol(4, scramble=False).random(PASSES.trial_orbits) + 1e-5).T
+    points = qmc.Sobol(4, scramble=False).random(PASSES.trial_orbits)
+    closest, aside, heading, height = (points + _SOBOL_SHIFT).T
     median_km, spread = PASSES.height_km
     along_and_across = (2 * np.c_[closest, aside] - 1) * _TRIAL_REACH
     log_height = np.log(median_km) + spread * ndtri(height)
@@ -76,12 +78,11 @@ class Geometry:
         self.middle = middle
         self.middle_s = float(middle["time_s"].min() + middle["time_s"].max()) / 2
         self.after_s: Floats = time_s - self.middle_s
-        # It leans a hair towards the first station, or antipodal ones would have no centre.
-        centre_m = middle["place_m"].mean(axis=0, keepdims=True) + 1e-9 * middle["place_m"][:1]
+        centre_m = middle["place_m"].mean(axis=0, keepdims=True) + _LEAN * middle["place_m"][:1]
         self._frame = _horizon_axes(centre_m, np.array([self.middle_s]))[:, 0]  # all else is in these axes
         self._ground_km = float(length(middle["place_m"]).mean()) / 1e3
         place_km = to_inertial(samples["place_m"] / 1e3, time_s)
-        spin_km_s = np.cross([0.0, 0.0, _EARTH_SPIN_RAD_S], place_km)
+        spin_km_s = np.cross([0.0, 0.0, EARTH_SPIN_RAD_S], place_km)
         self._stations = np.vstack([self._frame @ place_km.T, self._frame @ spin_km_s.T])
         self._axes = (_horizon_axes(samples["place_m"], time_s) @ self._frame.T).transpose(0, 2, 1)
 
@@ -99,7 +100,7 @@ class Geometry:
 
     def rate_rad_s(self, orbits: Floats) -> Floats:
         """The mean motion of each circular orbit, by Kepler's third law."""
-        return np.asarray(np.sqrt(_GRAVITY_KM3_S2 / (self._ground_km + np.exp(orbits[..., HEIGHT])) ** 3))
+        return np.asarray(np.sqrt(EARTH_GM_KM3_S2 / (self._ground_km + np.exp(orbits[..., HEIGHT])) ** 3))
 
     def _circles_through(self, states: Floats) -> Floats:
         pole = unit(np.cross(states[:, :3], states[:, 3:]))

@@ -53,6 +53,7 @@ def scatter_db(power_db: Floats) -> float:
     """The noise of one sample, from second differences, which a smooth rise and fall hardly touches."""
     if len(power_db) < _LEAST_SCATTER_SAMPLES:
         return 0.0
+    # A second difference has 1 + 4 + 1 times the variance of a sample.
     return float(np.median(np.abs(np.diff(power_db, 2))) / (_NORMAL_MEDIAN_DEVIATION * np.sqrt(6)))
 
 

@@ -16,13 +16,14 @@ from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.power import ground_fall
 from streamrm.estimation.model.source import Source, Triple
 from streamrm.estimation.model.transmitter import GroundSource
-from streamrm.estimation.model.tuning import DB, TUNING
-from streamrm.estimation.tracker.confidence import existence, soundness
+from streamrm.estimation.model.tuning import DB, NO_WEIGHT, TUNING
+from streamrm.estimation.tracker.confidence import existence, probability_caps
 from streamrm.sky.geometry import to_lat_lon_deg
 from streamrm.times import to_rfc3339
 
 CLAIMED = (BeamSource, GroundSource)  # the power of any other kind is left to the field
 _RADIUS_OF_95_PERCENT = 2.45  # standard deviations, in two dimensions
+_MATRIX_DIGITS, _COVARIANCE_DIGITS = 5, 4  # significant ones, as published
 
 
 def _holder(source: Source) -> int | None:
@@ -78,7 +79,7 @@ def _lat_lon_deg(place_km: Floats) -> tuple[float, float]:
 def _shape(beam: BeamSource) -> Shape:
     values = beam.values
     scale, stretch, shear = values[parameter.ELLIPSE]
-    a, b, c, d = _figures(ellipse_matrix(scale, stretch, shear, values[parameter.TURN]), 5)
+    a, b, c, d = _figures(ellipse_matrix(scale, stretch, shear, values[parameter.TURN]), _MATRIX_DIGITS)
     first, second = values[parameter.KEYSTONE].round(3).tolist()
     return Shape(
         origin_ecef_m=_metres(np.array(beam.aim.origin)),
@@ -100,8 +101,8 @@ def _beam(fit: Fit, index: int, source: BeamSource, now_s: float, expected: Expe
     now = (source.basis(np.array([now_s])) * source.by_column())[free][:, columns] * units
     exists, satellite = existence(fit, index), name.satellite
     lat_deg, lon_deg = _lat_lon_deg(np.array(beam.aim.centre_km))
-    most_named, most_unlisted = soundness(fit, index, source, expected)
-    listed = min(exists, most_named / max(name.probability, 1e-9))
+    most_named, most_unlisted = probability_caps(fit, index, source, expected)
+    listed = min(exists, most_named / max(name.probability, NO_WEIGHT))
     return Beam(
         track=str(source.track),
         norad_id=satellite.norad_id,
@@ -121,7 +122,7 @@ def _beam(fit: Fit, index: int, source: BeamSource, now_s: float, expected: Expe
         range_loss=bool(beam.values[parameter.RANGE] > 1),
         motion="satellite" if name.swept else "ground",
         age_s=round(now_s - source.on_s, 2),
-        covariance=_figures(TUNING.error_inflation * now.T @ covariance @ now, 4),
+        covariance=_figures(TUNING.error_inflation * now.T @ covariance @ now, _COVARIANCE_DIGITS),
         shape=_shape(beam),
     )
 

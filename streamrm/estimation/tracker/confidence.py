@@ -28,7 +28,7 @@ def existence(fit: Fit, index: int) -> float:
 
 
 def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dict[str, float]:
-    """What tells a sound verdict from one that only fits."""
+    """What tells a right name from one that only fits."""
     assert beam.name
     doubt = max(1 - max(beam.name.probability, beam.name.unlisted), TUNING.least_doubt)
     most, shares = TUNING.most_trait_evidence, expected.shares(beam.signs)
@@ -48,8 +48,8 @@ def signs(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> dic
     } | odd
 
 
-def soundness(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> tuple[float, float]:
+def probability_caps(fit: Fit, index: int, beam: BeamSource, expected: Expectations) -> tuple[float, float]:
     """The most that may be claimed for the beam's likeliest name, and for its being unlisted."""
     values = signs(fit, index, beam, expected)
-    named, unlisted = expit(sum(values[name] * np.array(weights) for name, *weights in TUNING.soundness))
+    named, unlisted = expit(sum(values[name] * np.array(weights) for name, *weights in TUNING.cap_weights))
     return float(named), float(unlisted)

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from streamrm.arrays import Floats
+from streamrm.estimation.kernels.scalars import TINY
 from streamrm.estimation.model.objective import Fit, support
 from streamrm.estimation.model.source import Setting, Source
 from streamrm.estimation.model.tuning import TUNING
@@ -22,7 +23,7 @@ def shares(fit: Fit, sources: Sequence[Source]) -> Floats:
 
 def overlaps(shares: Floats) -> Floats:
     """(K, K): from 0 for two sources that light other stations, to 1 for two that light the same."""
-    units = shares / (np.linalg.norm(shares, axis=1, keepdims=True) + 1e-12)
+    units = shares / (np.linalg.norm(shares, axis=1, keepdims=True) + TINY)
     return np.asarray(units @ units.T)
 
 
@@ -36,8 +37,8 @@ class Diagnosis:
         # Those that the fit would hardly miss.
         self.doubted = [fit.sources[k] for k in fit.free if support(fit, k) < TUNING.doubted_evidence]
 
-        lit, sigmas = shares(fit, on), equations.residual[0] * np.sqrt(problem.weight[0])
-        trouble = dict(zip(on, ripple(problem.readings.sites, sigmas, lit).tolist(), strict=True))
+        own, sigmas = shares(fit, on), equations.residual[0] * np.sqrt(problem.weight[0])
+        trouble = dict(zip(on, ripple(problem.readings.sites, sigmas, own).tolist(), strict=True))
         for each in free:
             # A source with a field of errors can take up any misfit, so only a rival shows that it is wrong.
             trouble[each] += math.inf if each.FIELDS else TUNING.odd_sigmas * is_odd(each, setting)
@@ -47,7 +48,7 @@ class Diagnosis:
         # And those that are held still, and fit as badly.
         self.held_badly = [each for each in on if each not in free and trouble[each] > TUNING.trouble_sigmas]
 
-        self.overlap = dict(zip(product(on, on), overlaps(lit).ravel().tolist(), strict=True))
+        self.overlap = dict(zip(product(on, on), overlaps(own).ravel().tolist(), strict=True))
         # Each free source with each other that lights the same stations, the most alike first.
         pairs = ((a, b) for a in free for b in on if b not in free or b.key < a.key)
         self.pairs = [pair for pair in pairs if self.overlap[pair] > TUNING.overlap]

@@ -9,7 +9,7 @@ from streamrm.arrays import Floats
 from streamrm.estimation.model import receivers
 from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.readings import Readings, Sites
-from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.model.tuning import DB, NO_WEIGHT, TUNING
 from streamrm.estimation.tracker.history import trust
 
 
@@ -22,7 +22,8 @@ def lasting_sigmas(sites: Sites, weight: Floats, residual: Floats) -> Floats:
     """(sizes × M, T): in standard deviations, each patch's mean residual from each row to the newest."""
     weight, residual = weight[::-1], residual[::-1]
     limit = TUNING.patch_clip_sigmas * np.sqrt(weight)
-    sigmas = (weight * residual).clip(-limit, limit).cumsum(axis=0) / np.sqrt(weight.cumsum(axis=0) + 1e-9)
+    sums = (weight * residual).clip(-limit, limit).cumsum(axis=0)
+    sigmas = sums / np.sqrt(weight.cumsum(axis=0) + NO_WEIGHT)
     return np.asarray(np.abs(patch_sigmas(sites, sigmas.T))[:, ::-1])
 
 
@@ -85,7 +86,9 @@ def focused(fit: Fit, noise: float, since_s: float, switch_s: float) -> tuple[Pr
     variance = doubt[0] + 2 * share * doubt[1] + share**2 * doubt[2]
     variance += ((1 - share) * problem.antenna_spread) ** 2 + (TUNING.model_slack_db * DB) ** 2
     weight = (
-        problem.weight[first:].sum(axis=0) * row.count / np.maximum(readings.count[first:].sum(axis=0), 1e-9)
+        problem.weight[first:].sum(axis=0)
+        * row.count
+        / np.maximum(readings.count[first:].sum(axis=0), NO_WEIGHT)
     )
     floor_prior = (fit.floor, float(np.sqrt(fit.covariance[-1, -1]))) if earlier.stop else problem.floor_prior
     focus = dataclasses.replace(

@@ -14,7 +14,7 @@ from streamrm.estimation.model.kinds import KINDS
 from streamrm.estimation.model.objective import Estimate, Fit, Problem
 from streamrm.estimation.model.solver import solve
 from streamrm.estimation.model.source import Patch, Setting, Source
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_POWER, TUNING
 from streamrm.estimation.tracker.judge import Judge
 from streamrm.estimation.tracker.naming import from_likely_origins
 from streamrm.estimation.tracker.seeds import around, halves, outline, patches
@@ -94,7 +94,7 @@ class Growth:
 
     def is_absent(self, fit: Fit, source: Source) -> bool:
         """Whether the readings are far under what this source alone would give."""
-        equations, power = fit.equations, np.maximum(source.power(self.problem.readings)[0], 1e-300)
+        equations, power = fit.equations, np.maximum(source.power(self.problem.readings)[0], NO_POWER)
         under = np.minimum(equations.residual[0] + np.log(equations.total[0] / power), 0)
         return _loss(under, self.problem.weight[0]) > TUNING.absent_evidence
 

@@ -5,7 +5,7 @@ import numpy as np
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.readings import Readings
-from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.model.tuning import DB, NO_POWER, TUNING
 from streamrm.estimation.tracker.state import History
 from streamrm.reports.records import Window
 from streamrm.times import NS_PER_S
@@ -71,7 +71,7 @@ def with_window(
 
 def trust(fit: Fit) -> Floats:
     """(T, M): about 1, and less for an outlier."""
-    return np.asarray(fit.equations.weight / np.maximum(fit.problem.weight, 1e-300))
+    return np.asarray(fit.equations.weight / np.maximum(fit.problem.weight, NO_POWER))
 
 
 def _stale_rows(fit: Fit) -> int:

@@ -1,4 +1,4 @@
-"""Holds the best account of the history so far, and judges every proposed change by the one objective."""
+"""Holds the best fit of the history so far, and judges every proposed change by the one objective."""
 
 import dataclasses
 import math

@@ -20,7 +20,7 @@ from streamrm.estimation.model.hearings import Orbits
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.patterns import Layout
 from streamrm.estimation.model.source import Setting, Source, ground_axes_km, up
-from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.model.tuning import DB, NO_POWER, TUNING
 from streamrm.estimation.tracker.gaussians import Likelihood, diagonal, moments
 from streamrm.estimation.tracker.origins import (
     UNLISTED,
@@ -74,7 +74,7 @@ def _likelihood(fit: Fit, index: int, part: Ints, temperature: float) -> Likelih
 
 def _log_odds(weights: Floats, having: Bools, share: float) -> float:
     """The log likelihood ratio for a trait, from weights that include its prior."""
-    with_it, without = (math.log(weights[rows].sum() + 1e-300) for rows in (having, ~having))
+    with_it, without = (math.log(weights[rows].sum() + NO_POWER) for rows in (having, ~having))
     return min(max(float(with_it - without) - math.log(share / (1 - share)), -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
 
 
@@ -161,9 +161,8 @@ def from_likely_origins(
         + origins.price
     )
     fit.problem.effort.spent += TUNING.pace.recast
-    across_km = (origins.state[:, :3] - beam.aim.centre_km) @ ground_axes_km(np.array(beam.aim.centre_km))[
-        1:
-    ].T
+    level_axes_km = ground_axes_km(np.array(beam.aim.centre_km))[1:]
+    across_km = (origins.state[:, :3] - beam.aim.centre_km) @ level_axes_km.T
     best = int(cost.argmin())
     opposite = np.where(across_km @ across_km[best] < 0, cost, np.inf)
     rows = [best, int(opposite.argmin())][: 1 + bool(opposite.min() < cost[best] + TUNING.origin_lag)]
@@ -261,9 +260,8 @@ def _better_aim(beam: BeamSource, weighed: _Weighed, middle_s: float) -> Aim | N
     best = states[weights.argmax()]
     axes_km = ground_axes_km(np.array(beam.aim.centre_km))
     veer_rad_s = float(best[6:] @ up(axes_km))
-    settled = near(coast(np.array(beam.aim.origin), middle_s - beam.at_s)) * TUNING.origin_inertia > near(
-        best
-    )
+    present = coast(np.array(beam.aim.origin), middle_s - beam.at_s)
+    settled = near(present) * TUNING.origin_inertia > near(best)
     if settled and abs(veer_rad_s - beam.aim.veer_rad_s) < TUNING.same_veer_rad_s:
         return None
     return replace(

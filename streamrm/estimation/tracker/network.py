@@ -11,7 +11,7 @@ from streamrm.estimation.model.diffuse import DiffuseSource
 from streamrm.estimation.model.hearings import Hearings
 from streamrm.estimation.model.objective import Fit, Problem
 from streamrm.estimation.model.readings import Readings
-from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.model.tuning import DB, NO_WEIGHT, TUNING
 from streamrm.estimation.tracker import health
 from streamrm.estimation.tracker.history import with_window
 from streamrm.estimation.tracker.lines.runs import with_lines
@@ -172,6 +172,7 @@ def _spreads(told: Floats, unknown: Bools, dark: Bools, before: Population) -> l
     gain, floor = np.where(unknown[:, None], spreads[..., None], _TABLE_SPREAD) ** 2
     # A floor that is never seen could take up any misfit of the side lobes, so it cannot widen the spread.
     floor = np.where(dark, floor, np.minimum(floor, (TUNING.first_floor_spread_db * DB) ** 2))
+    # Each station's Gaussian marginal likelihood under each pair of spreads, from `receivers`' belief.
     first, both, second = 1 + gain * told[0], told[1], 1 + floor * told[2]
     determinant = first * second - gain * floor * both**2
     gained = (
@@ -179,7 +180,7 @@ def _spreads(told: Floats, unknown: Bools, dark: Bools, before: Population) -> l
         + floor * first * told[4] ** 2
         - 2 * gain * floor * both * told[3] * told[4]
     )
-    cost = (np.log(np.maximum(determinant, 1e-9)) - gained / determinant) / 2
+    cost = (np.log(np.maximum(determinant, NO_WEIGHT)) - gained / determinant) / 2
     cost = np.minimum(cost - cost.min(axis=0), TUNING.station_cap).sum(axis=1)
     guesses = np.array([[TUNING.first_gain_spread_db], [TUNING.first_floor_spread_db]]) * DB
     cost += ((np.log(spreads / guesses) / np.where(spreads < guesses, *TUNING.guess_doubt)) ** 2).sum(
@@ -196,7 +197,7 @@ def _noise(fit: Fit, healthy: Bools, offsets: Floats, before: float) -> float:
     there are two rows, it is only known to be no more than the scatter of the stations as they are."""
     readings, residual = fit.problem.readings, fit.equations.residual
     earlier, later = readings.count[:-1], readings.count[1:]
-    weight = earlier * later / np.maximum(earlier + later, 1e-9) * healthy
+    weight = earlier * later / np.maximum(earlier + later, NO_WEIGHT) * healthy
     changes, most = (np.diff(residual, axis=0) * np.sqrt(weight))[weight > 0], np.inf
     if not len(changes):
         dark = receivers.floor_mw(fit) / fit.equations.total[-1]

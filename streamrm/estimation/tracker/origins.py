@@ -8,11 +8,11 @@ from scipy.special import i0e
 
 from streamrm.arrays import Floats, Ints
 from streamrm.estimation.kernels import origins as kernel
-from streamrm.estimation.kernels.orbit_fits import EARTH_GM_KM3_S2
 from streamrm.estimation.model.beam import BeamSource, Satellite, coast
 from streamrm.estimation.model.hearings import Orbits
 from streamrm.estimation.model.source import ground_axes_km, up
 from streamrm.estimation.model.tuning import TUNING
+from streamrm.sky.constants import EARTH_GM_KM3_S2
 from streamrm.sky.geometry import length, unit
 from streamrm.sky.view import SkyView
 from streamrm.times import NS_PER_S

@@ -91,12 +91,15 @@ def _drops_and_revivals(growth: Growth, fit: Fit, found: Diagnosis) -> Iterator[
 
 def _handovers(growth: Growth, fit: Fit, found: Diagnosis) -> Iterator[Exchange]:
     """Another satellite's beam on the same spot differs only at its edge, which weak beams can patch."""
-    peak_mw = {each: each.power(growth.problem.readings).max() for each in found.on}
+
+    def peak_mw(source: Source) -> float:
+        return float(source.power(growth.problem.readings).max())
+
     for held in found.on:
         if held in found.free or not isinstance(held, BeamSource) or held.on_s >= growth.switch_s:
             continue
         near = (each for each in found.free if found.overlap[each, held] > TUNING.overlap)
-        patching = [each for each in near if each.on_s == growth.switch_s and peak_mw[each] < peak_mw[held]]
+        patching = [each for each in near if each.on_s == growth.switch_s and peak_mw(each) < peak_mw(held)]
         if patching or held in found.held_badly:
             yield f"hand over {held.key}", partial(growth.succeeded, fit, held, patching)
 

@@ -12,11 +12,12 @@ from streamrm.estimation.model.hearings import Hearings
 from streamrm.estimation.model.objective import Fit
 from streamrm.estimation.model.readings import Readings
 from streamrm.estimation.model.source import Patch, Setting, Source, ground_axes_km
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_POWER, NO_WEIGHT, TUNING
 from streamrm.estimation.tracker.focus import patch_sigmas
 
 _HEIGHT_STATIONS = 4  # the nearest, itself included, from which the height about a station is taken
 _MERIT_EXPONENT = 4  # on a patch's significance, so that a faint sure patch beats a high doubtful one
+_LEAST_PULL = 1e-6  # of a station on its patch's centre, so that there is one even if none is high
 
 
 def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple[Patch, Bools]:
@@ -28,7 +29,7 @@ def _patch(fit: Fit, excess_mw: Floats, station: int, height_mw: float) -> tuple
     high = heard & (excess_mw > height_mw / 2)
     last = int(np.cumsum((2 * high - heard.astype(int))[order]).argmax())
     inside = order[: last + 1]
-    weights = np.minimum(excess_mw[inside], 2 * height_mw) * high[inside] + 1e-6 * height_mw
+    weights = np.minimum(excess_mw[inside], 2 * height_mw) * high[inside] + _LEAST_PULL * height_mw
     radius_km = max(float(distance_km[order[last : last + 2]].mean()), sites.spacing_km / 2)
     typical_mw = max(float(np.sort(excess_mw[heard])[np.count_nonzero(heard) // 2]), math.exp(fit.floor) / 2)
     centre_km = weights @ sites.ecef_km[inside] / weights.sum()
@@ -64,7 +65,7 @@ def territory(fit: Fit, hearings: Hearings, trace: int) -> Patch:
     total_mw = fit.equations.total[row, station] * np.exp(fit.equations.residual[row, station])
     count = np.bincount(station, hearings.count[own], len(sites.ecef_km))
     power_mw = np.exp(
-        np.bincount(station, hearings.count[own] * np.log(total_mw), len(count)) / (count + 1e-9)
+        np.bincount(station, hearings.count[own] * np.log(total_mw), len(count)) / (count + NO_WEIGHT)
     )
     power_mw = np.where(count > 0, power_mw, 0.0)
     weights = power_mw * np.sqrt(count)
@@ -87,8 +88,8 @@ def around(patch: Patch, spacing_km: float) -> list[Patch]:
 def outline(source: Source, readings: Readings) -> Patch:
     """A source as the stations see it in the newest row."""
     power, sites = source.power(readings, with_errors=False)[-1], readings.sites
-    peak_mw = max(float(power.max()), 1e-300)
-    weights = np.maximum(power / peak_mw - TUNING.overlap, 1e-9)
+    peak_mw = max(float(power.max()), NO_POWER)
+    weights = np.maximum(power / peak_mw - TUNING.overlap, NO_WEIGHT)
     centre_km = weights @ sites.ecef_km / weights.sum()
     away_km = sites.ecef_km - centre_km
     variances_km2, axes = np.linalg.eigh((weights * away_km.T) @ away_km / weights.sum())
@@ -136,7 +137,7 @@ def surroundings(source: Source, readings: Readings, setting: Setting) -> list[S
     assert whole.length_km is not None
     east_km, north_km = (along := ground_axes_km(whole.centre_km)[1:]) @ whole.length_km
     across = np.array([-north_km, east_km]) @ along
-    axes_km = np.array([whole.length_km, across * whole.radius_km / (np.linalg.norm(across) + 1e-9)])
+    axes_km = np.array([whole.length_km, across * whole.radius_km / (np.linalg.norm(across) + NO_WEIGHT)])
     turns = np.arange(TUNING.ring_places) * 2 * np.pi / TUNING.ring_places
     steps_km = TUNING.ring_radius * np.c_[np.cos(turns), np.sin(turns)] @ axes_km
     return _beams_like(source, whole, np.vstack([steps_km, np.zeros(3)]), setting)

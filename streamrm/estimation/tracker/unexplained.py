@@ -19,7 +19,7 @@ from streamrm.estimation.model.field import Field
 from streamrm.estimation.model.objective import Fit, field_cost, field_costs, independent_cost
 from streamrm.estimation.model.readings import Readings, Sites
 from streamrm.estimation.model.source import Source
-from streamrm.estimation.model.tuning import DB, TUNING
+from streamrm.estimation.model.tuning import DB, NO_POWER, TUNING
 from streamrm.estimation.tracker.claims import CLAIMED
 from streamrm.estimation.tracker.focus import alike_since
 from streamrm.sky.geometry import BoundingBox, bbox_axes_deg, to_ecef_m
@@ -105,7 +105,7 @@ def _excess(fit: Fit, rows: slice) -> tuple[Floats, Floats]:
     ground = np.maximum(equations.total - floor_mw, 0) + math.exp(fit.floor)
     excess = np.log(ground / placed) + equations.residual
     weight = problem.weight[rows].sum(axis=0)
-    shares = problem.weight[rows] / np.maximum(weight, 1e-300)
+    shares = problem.weight[rows] / np.maximum(weight, NO_POWER)
     doubt = receivers.covariance(receivers.of_prior(problem.station_prior) + receivers.from_history(fit))
     dark = floor_mw / equations.total[-1]
     variance = 1 / np.maximum(weight, 1 / _UNHEARD) + (antennas / ground**2)[-1]

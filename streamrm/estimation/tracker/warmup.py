@@ -25,7 +25,7 @@ _FOR_FREQUENCY = {module.__name__ for module in (dominance, lines, orbit_fits)}
 
 @cache
 def _track_a_beam(frequency: bool) -> None:
-    """One window with one beam in it, which calls every kernel as a feed will."""
+    """One window with one beam in it, which calls every kernel as a feed will. No result depends on it."""
     lat_deg, lon_deg = (each.ravel() for each in np.meshgrid(*[np.linspace(-1, 1, 6)] * 2))
     lat_deg, lon_deg = lat_deg.repeat(2), lon_deg.repeat(2)  # a run takes two lines
     rss_dbm = -110 + 10 * np.log10(1 + 100 * np.exp(-4 * (lat_deg**2 + lon_deg**2)))

@@ -10,7 +10,7 @@ from contourpy import FillType, contour_generator
 from streamrm.arrays import Bools, Floats, Ints
 from streamrm.radiomap.alerts.sampling import MapGrid
 from streamrm.radiomap.hotspot import Outline, Ring
-from streamrm.sky.geometry import MEAN_RADIUS_M
+from streamrm.sky.constants import MEAN_RADIUS_M
 
 EARTH_RADIUS_KM = MEAN_RADIUS_M / 1e3
 _DECIMALS = 4  # 11 m

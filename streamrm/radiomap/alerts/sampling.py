@@ -13,7 +13,7 @@ from streamrm.estimation.model.patterns import WIDE
 from streamrm.radiomap.extent import extent_of
 from streamrm.radiomap.parts import SHADOWING_DB, PowerParts, power_parts
 from streamrm.radiomap.update import Update
-from streamrm.sky.geometry import MEAN_RADIUS_M
+from streamrm.sky.constants import MEAN_RADIUS_M
 
 _KM_PER_DEG = math.radians(MEAN_RADIUS_M / 1e3)
 _LEAST_CELLS = 16  # along a side, for a map with no source to ask for more

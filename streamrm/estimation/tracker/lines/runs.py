@@ -16,6 +16,7 @@ from streamrm.times import NS_PER_S
 _LINES = TUNING.lines
 NO_LINE = kernel.NO_LINE
 _BRIDGING_LINES = 3  # the fewest with which `kernels.lines.link` continues a run after a miss
+_LEAST_VARIANCE_S2 = 1e-6  # of the times in a run of one line, whose slope is then 0
 
 
 def _first_lines(count: int, time_s: float) -> Lines:
@@ -150,5 +151,6 @@ def summaries(lines: Lines) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     time_s, value = points.time_s[own] - lines.at_s, points.value[own]
     middle_s, level = mean(time_s), mean(value)
     variance_s2 = mean((time_s - middle_s[run]) ** 2)
-    slope = mean((time_s - middle_s[run]) * (value - level[run])) / np.maximum(variance_s2, 1e-6)
+    covariance = mean((time_s - middle_s[run]) * (value - level[run]))
+    slope = covariance / np.maximum(variance_s2, _LEAST_VARIANCE_S2)
     return count, middle_s, np.sqrt(variance_s2), level, slope

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from streamrm.estimation.model.objective import Estimate
 from streamrm.estimation.model.source import Setting, Source
-from streamrm.estimation.model.tuning import TUNING
+from streamrm.estimation.model.tuning import NO_POWER, TUNING
 from streamrm.estimation.tracker.focus import focused, onset_s, surprise
 from streamrm.estimation.tracker.growth import Growth
 from streamrm.estimation.tracker.judge import Judge
@@ -52,7 +52,9 @@ def searched(
     for source in found:
         if source.key not in before and removed:
             own = source.power(row)[0]
-            likeness = [np.minimum(own, each.power(row)[0]).sum() / (own.sum() + 1e-300) for each in removed]
+            likeness = [
+                np.minimum(own, each.power(row)[0]).sum() / (own.sum() + NO_POWER) for each in removed
+            ]
             if max(likeness) > TUNING.overlap:
                 source = replace(source, on_s=removed[int(np.argmax(likeness))].on_s)
         proposal.append(source)
@@ -99,9 +101,8 @@ def births(judge: Judge) -> Iterator[list[Source]]:
         # The newest row alone cannot score more than its clipped residuals, so it has the first claim.
         row = -1 if sigmas[-1] > TUNING.shock_sigmas else int(sigmas.argmax())
         urgent = attempt or sigmas[-1] > TUNING.shock_sigmas
-        name = (
-            f"surprise {latest_switch_s(judge)}"  # a misfit that no search mends would ask for one each time
-        )
+        # It has to wait its turn, or a misfit that no search removes would ask for one each window.
+        name = f"surprise {latest_switch_s(judge)}"
         asked = sigmas[row] > TUNING.surprise_sigmas and (urgent or judge.due(name, TUNING.surprise_wait))
         if asked or (judge.cold and not attempt):
             switch_s = max(float(starts_s[row]), latest_switch_s(judge))
