@@ -18,6 +18,11 @@ def to_rfc3339(time_ns: int) -> str:
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}{decimals}Z"
 
 
+def to_the_second(text: str) -> str:
+    """A time that streamrm wrote, without its decimals and its Z."""
+    return text[: len("1970-01-01T00:00:00")]
+
+
 def from_rfc3339(text: str) -> int:
     """Reads a time that streamrm wrote, to the microsecond."""
     return to_ns(datetime.fromisoformat(text))

@@ -59,11 +59,11 @@ def _print_reliability(claims):
 
 
 def _print_faults(outcomes):
-    faulty, flagged, sound, wronged = (
+    faulty, flagged, healthy, wronged = (
         sum(getattr(outcome, count) for outcome in outcomes if outcome.faulty)
-        for count in ("faulty", "faulty_flagged", "sound", "sound_flagged")
+        for count in ("faulty", "faulty_flagged", "healthy", "healthy_flagged")
     )
-    print(f"Flagged at the end: {flagged} of {faulty} faulty stations, {wronged} of {sound} sound ones.")
+    print(f"Flagged at the end: {flagged} of {faulty} faulty stations, {wronged} of {healthy} healthy ones.")
 
 
 def _cells(outcomes, with_kriging):

@@ -37,8 +37,8 @@ class Outcome:
     step_s: float = 0.0  # processor time, over all the windows
     faulty: int = 0
     faulty_flagged: int = 0
-    sound: int = 0
-    sound_flagged: int = 0
+    healthy: int = 0
+    healthy_flagged: int = 0
 
 
 def play(kind, seed, changes=None, catalogue=None, kriging=False):
@@ -63,8 +63,8 @@ def play(kind, seed, changes=None, catalogue=None, kriging=False):
         outcome.unlisted_claims += [(claim.unlisted_probability, claim in right) for claim in update.beams]
     flagged = {suspect.station for suspect in update.suspect_stations}
     outcome.faulty, outcome.faulty_flagged = len(scene.faults), len(flagged & scene.faults.keys())
-    outcome.sound = len(scene.feed.stations) - outcome.faulty
-    outcome.sound_flagged = len(flagged) - outcome.faulty_flagged
+    outcome.healthy = len(scene.feed.stations) - outcome.faulty
+    outcome.healthy_flagged = len(flagged) - outcome.faulty_flagged
     if kriging:
         outcome.kriging_rmse_db = best_kriging_rmse_db(scene.feed, played)
     return outcome

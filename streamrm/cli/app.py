@@ -16,7 +16,7 @@ import typer
 
 import streamrm
 from streamrm.errors import InputError, StreamrmError
-from streamrm.terminal import printable
+from streamrm.quoting import printable
 
 # Each is a module of `commands`. Together they take seconds to import, so the list in --help is kept here.
 COMMANDS = {

@@ -6,7 +6,7 @@ from pathlib import Path
 from streamrm.config.orbits import source_url
 from streamrm.errors import InputError
 from streamrm.files.text import open_input
-from streamrm.reports.outcomes import shown
+from streamrm.quoting import shown
 from streamrm.sky.element_set import ElementSet
 from streamrm.sky.elements import MAX_FILE_BYTES, read_elements
 from streamrm.sky.selection import select

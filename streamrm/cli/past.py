@@ -13,8 +13,8 @@ from streamrm.config.load import load_config
 from streamrm.config.named_files import named_files
 from streamrm.errors import InputError
 from streamrm.files.outputs import refuse_overwriting
+from streamrm.quoting import printable
 from streamrm.reports.records import Feed
-from streamrm.terminal import printable
 
 Updates = Annotated[
     str | None,

@@ -7,12 +7,12 @@ from pathlib import Path
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Pass
 from streamrm.files.outputs import write_whole
+from streamrm.quoting import printable
 from streamrm.radiomap.alerts.wording import name_pass
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
-from streamrm.terminal import printable
-from streamrm.times import from_rfc3339
+from streamrm.times import from_rfc3339, to_the_second
 
 
 class PassList:
@@ -47,7 +47,7 @@ class PassList:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             for feed, each in self._passes():
-                name = re.sub(r"[^\w.-]", "", f"{feed.name}-{each.start[:19]}Z-{each.track}.png")
+                name = re.sub(r"[^\w.-]", "", f"{feed.name}-{to_the_second(each.start)}Z-{each.track}.png")
                 chart = chart_of(each, feed.config.alerts.sure_probability)
                 write_whole(folder / name, encode_pass_plot(chart, feed.name))
         except OSError as error:
@@ -69,4 +69,5 @@ class PassList:
             judgement = PassJudgement.of(each)
             minutes, seconds = divmod(round(judgement.duration_s), 60)
             answer = printable(name_pass(judgement, feed.config.alerts.sure_probability))
-            yield f"  {feed.name:<{width}}  {each.start[:19]}Z {minutes:>3} min {seconds:02} s  {answer}"
+            start = to_the_second(each.start)
+            yield f"  {feed.name:<{width}}  {start}Z {minutes:>3} min {seconds:02} s  {answer}"

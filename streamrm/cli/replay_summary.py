@@ -9,13 +9,13 @@ from typing import IO
 
 from streamrm.cli.replay_passes import PassList
 from streamrm.pipeline.step import StepResult
+from streamrm.quoting import printable
 from streamrm.radiomap.alerts.wording import name_place, name_vicinity
 from streamrm.radiomap.hotspot import is_unlisted
 from streamrm.radiomap.parts import unexplained_peak_dbm
 from streamrm.radiomap.update import Update
 from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed
-from streamrm.terminal import printable
 
 _MOST_SHOWN = 50  # rows of one outcome
 _MOST_SHOWN_HARMLESS = 3

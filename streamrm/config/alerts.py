@@ -15,6 +15,8 @@ _STALE_WINDOWS = 3
 
 
 class AlertsConfig(Section, frozen=True, kw_only=True):
+    """`[feeds.NAME.alerts]`."""
+
     confirm_windows: _Windows = 2
     """Windows in a row before an alert or a change is announced."""
     clear_windows: _Windows = 3
@@ -41,4 +43,5 @@ class AlertsConfig(Section, frozen=True, kw_only=True):
     """The silence that ends a `wide` feed's passes."""
 
     def stale_after_s(self, window_s: float) -> float:
+        """`stale_s`, or its default for windows of this length."""
         return self.stale_s or max(_STALE_S, _STALE_WINDOWS * window_s)

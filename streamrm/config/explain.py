@@ -9,6 +9,8 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
+from streamrm.quoting import shown
+
 _WORDS = {
     "str": "text in quotes",
     "float": "a number",
@@ -17,6 +19,7 @@ _WORDS = {
     "array": "a list in [ ]",
     "object": "a table",
 }
+_LONGEST_WORD = 80  # longer than any key or feed's name; comparing more would take quadratic time
 
 Key = tuple[str, inspect.Field]  # with the name of its table, such as `feeds.NAME.input`
 
@@ -54,22 +57,23 @@ def all_keys(root: type) -> list[Key]:
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """The mend for an unknown word."""
-    choices, word = list(choices), word[:80].lower()
+    """What to write for an unknown word: the closest choice, or else all of them."""
+    choices, word = list(choices), word[:_LONGEST_WORD].lower()
     by_lower = {choice.lower(): choice for choice in choices}
     close = [name for name in by_lower if name.startswith(f"{word}_")] or get_close_matches(word, by_lower, 1)
     return f"did you mean {by_lower[close[0]]!r}?" if close else f"choose from {', '.join(choices)}"
 
 
 def unknown_key(word: str, table: str, root: type) -> str:
+    """The message for a key that `table` lacks, with the table where it belongs or a likely spelling."""
     keys = all_keys(root)
     beside = list(dict.fromkeys(field.encode_name for home, field in keys if home == table))
     homes = [home for home, field in keys if field.encode_name == word]
     if homes and not any(name.startswith(word) or word.startswith(name) for name in beside):
-        mend = f"it belongs under [{homes[0]}]" if homes[0] else "it belongs at the top level"
+        advice = f"it belongs under [{homes[0]}]" if homes[0] else "it belongs at the top level"
     else:
-        mend = nearest(word, beside)
-    return f"unknown key {word[:60]!r}: {mend}"
+        advice = nearest(word, beside)
+    return f"unknown key {shown(word)}: {advice}"
 
 
 def _options(root: type, path: str) -> list[str]:
@@ -99,7 +103,7 @@ def _named(where: str, document: Any, fails: Callable[[Any], bool]) -> str:
                 node[name := key] = value
                 if fails(document):
                     break
-        steps.append(f".{name[:80]}" if name else f"[{index}]")
+        steps.append(f".{name[:_LONGEST_WORD]}" if name else f"[{index}]")
         node = node[name or int(index)]
     return "".join(steps).lstrip(".")
 
@@ -111,6 +115,7 @@ def _in_words(match: re.Match[str]) -> str:
 def explain(
     error: msgspec.ValidationError, document: Any, root: type, convert: Callable[[Any], object]
 ) -> str:
+    """The error with its key as the file spells it, which is found by running `convert` again."""
     message, _, where = str(error).rpartition(" - at `$.")
     message, where = (message, where.rstrip("`")) if message else (where, "")
     table = re.sub(r"\[\d+]", "", where.replace("[...]", ".NAME"))
@@ -119,7 +124,7 @@ def explain(
     elif found := re.fullmatch(r"Object missing required field `(.*)`", message):
         message = f"the key {found[1]} is missing: add it"
     elif found := re.fullmatch(r"Invalid (?:enum )?value '?(.*?)'?", message, re.DOTALL):
-        message = f"{found[1][:60]!r} is unknown: {nearest(found[1], _options(root, table))}"
+        message = f"{shown(found[1])} is unknown: {nearest(found[1], _options(root, table))}"
     elif message.startswith("Expected `"):
         message = "e" + re.sub(r"`([^`]*)`", _in_words, message[1:])
     where = _named(where, document, lambda smaller: _fails_alike(convert, smaller, error))

@@ -11,6 +11,8 @@ from streamrm.config.section import Section
 
 
 class FeedConfig(Section, frozen=True, kw_only=True):
+    """`[feeds.NAME]`."""
+
     bbox: tuple[float, float, float, float]
     """West, south, east, north, in degrees. West > east crosses 180°."""
     band: Annotated[str, Meta(max_length=200)] | None = None
@@ -54,4 +56,5 @@ class FeedConfig(Section, frozen=True, kw_only=True):
 
     @property
     def window_ns(self) -> int:
+        """`window_s`, to the microsecond."""
         return round(self.window_s * 1e6) * 1000

@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from streamrm.config.section import Section
 from streamrm.config.servers import MqttConfig
+from streamrm.quoting import shown
 
 TYPE_PREFIX = "streamrm."
 _DEFAULT_KINDS = (
@@ -102,7 +103,7 @@ class HookConfig(Section, frozen=True, kw_only=True):
             raise ValueError("give a secret or a token in the environment or in a file, not both")
         for pattern in self.events:
             if not any(_matches(kind, pattern) for kind in EVENT_KINDS):
-                raise ValueError(f"events: {pattern[:60]!r} matches none of {', '.join(EVENT_KINDS)}")
+                raise ValueError(f"events: {shown(pattern)} matches none of {', '.join(EVENT_KINDS)}")
         if self.type == "alertmanager" and self.wants("pass.ended"):
             raise ValueError(
                 "events: pass.ended is no alert that could resolve: send it to another type of hook"
@@ -120,6 +121,7 @@ class HookConfig(Section, frozen=True, kw_only=True):
 
     @property
     def filters(self) -> tuple[object, ...]:
+        """The values of the keys that hold events back."""
         return self.watch, self.satellites, self.min_probability, self.min_dbm, self.min_duration_s
 
     def _check_notify(self) -> None:
@@ -152,7 +154,7 @@ class HookConfig(Section, frozen=True, kw_only=True):
         for label in self.labels or {}:
             if label in _OWN_LABELS or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", label):
                 raise ValueError(
-                    f"labels: {label[:60]!r} must be letters, digits or _, none of {', '.join(_OWN_LABELS)}"
+                    f"labels: {shown(label)} must be letters, digits or _, none of {', '.join(_OWN_LABELS)}"
                 )
 
     def broker(self) -> MqttConfig:

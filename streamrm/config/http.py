@@ -10,6 +10,7 @@ _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[^:\s/]+)):(?P<port>[0-
 
 
 def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach the host. No name is looked up."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -17,6 +18,8 @@ def is_loopback(host: str) -> bool:
 
 
 class HttpConfig(Section, frozen=True, kw_only=True):
+    """`[http]`."""
+
     listen: str = "127.0.0.1:8470"
     """Beyond loopback it needs a token or `allow_anonymous`."""
     token_env: str | None = None
@@ -56,6 +59,7 @@ class HttpConfig(Section, frozen=True, kw_only=True):
 
     @property
     def address(self) -> tuple[str, int]:
+        """The host and port of `listen`."""
         match = _ADDRESS.fullmatch(self.listen)
         if not match or int(match["port"]) > 65535:
             raise ValueError(

@@ -35,6 +35,8 @@ class FieldNames(Section, frozen=True, kw_only=True):
 
 
 class InputConfig(Section, frozen=True, kw_only=True):
+    """`[feeds.NAME.input]`."""
+
     format: Literal["json", "telegraf", "senml", "tinygs"] = "json"
     """`json`, `telegraf`, `senml` or `tinygs`."""
     topic: str | None = None
@@ -74,6 +76,7 @@ class InputConfig(Section, frozen=True, kw_only=True):
 
 
 def check_time_zone(name: str) -> None:
+    """Raises ValueError unless the IANA database has it."""
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -81,6 +84,7 @@ def check_time_zone(name: str) -> None:
 
 
 def check_encoding(name: str) -> None:
+    """Raises ValueError unless it is a text encoding that can be read in pieces."""
     try:
         b"test".decode(name, "replace")
         codecs.getincrementaldecoder(name)

@@ -1,4 +1,4 @@
-"""Reads the configuration file. Each error names the file, the key and the mend."""
+"""Reads the configuration file. Each error names the file, the key and what to change."""
 
 import re
 import tomllib
@@ -14,6 +14,7 @@ from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.files.text import read_text
 from streamrm.limits import MAX_CONFIG_BYTES, MAX_FEEDS, MAX_NESTING
+from streamrm.quoting import shown
 
 _Root = TypeVar("_Root")
 
@@ -30,17 +31,19 @@ _TOML_HINTS = {
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
     r"=\s*[^\s\"'\[{\d+-]": "put text in quotes",
 }
+_LONGEST_HINTED_LINE = 1000  # characters: a search of more could take quadratic time
 
 
 def load_config(path: Path | str) -> Config:
+    """Reads and checks a configuration file. Its paths are relative to the file's folder."""
     path = Path(path)
     document = read_document(path)
     _check_outline(document, path)
     config = convert_document(document, Config, path)
     for name, feed in config.feeds.items():
         if feed.pattern not in PATTERN_NAMES:
-            mend = nearest(feed.pattern, PATTERN_NAMES)
-            raise InputError(f"{path}: feeds.{name}.pattern: {feed.pattern[:60]!r} is unknown: {mend}")
+            advice = nearest(feed.pattern, PATTERN_NAMES)
+            raise InputError(f"{path}: feeds.{name}.pattern: {shown(feed.pattern)} is unknown: {advice}")
     # Not the hook's own check, since `streamrm check` goes on without a variable that is not set.
     for index, hook in enumerate(config.hooks):
         if hook.type == "notify" and not (hook.url or hook.url_env or hook.url_file):
@@ -54,9 +57,8 @@ def read_document(path: Path) -> dict[str, Any]:
     """A TOML file, however it was saved."""
     text = re.sub(r"\r\n?", "\n", read_text(path, MAX_CONFIG_BYTES))
     too_deep = InputError(f"{path}: nested deeper than the limit of {MAX_NESTING}")
-    if _LONG_DOTTED_KEY.search(
-        re.sub(_QUOTED, "", text)
-    ):  # the parser takes quadratic time and memory on these
+    # The parser takes quadratic time and memory on these.
+    if _LONG_DOTTED_KEY.search(re.sub(_QUOTED, "", text)):
         raise too_deep
     try:
         document = tomllib.loads(_plain_outside_strings(text).rstrip("\0\x1a"))
@@ -106,7 +108,7 @@ def _plain_outside_strings(text: str) -> str:
 def _hint(text: str, message: str) -> str:
     """The line itself is not quoted, as it may hold a password."""
     found = re.search(r"at line (\d+)", message)
-    line = text.split("\n")[int(found[1]) - 1 if found else -1][:1000]
+    line = text.split("\n")[int(found[1]) - 1 if found else -1][:_LONGEST_HINTED_LINE]
     return next((f": {hint}" for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "")
 
 
@@ -128,6 +130,6 @@ def _check_outline(document: dict[str, Any], path: Path) -> None:
     for name in feeds:
         if not FEED_NAME.fullmatch(name):
             raise InputError(
-                f"{path}: feeds: the name {name[:80]!r} goes into topics, keys and routes: use up to 64 of "
+                f"{path}: feeds: the name {shown(name)} goes into topics, keys and routes: use up to 64 of "
                 "the letters a to z, digits, _, - and ., and start with a letter or digit"
             )

@@ -19,6 +19,8 @@ _OMM_FORMATS = ("csv", "json", "json-pretty", "xml", "kvn")
 
 
 class OrbitsConfig(Section, frozen=True, kw_only=True):
+    """`[orbits]`."""
+
     sources: tuple[str, ...]
     """Element files, URLs or `"celestrak:GROUP"`."""
     include: tuple[int | str, ...] = ()

@@ -12,6 +12,8 @@ from streamrm.config.servers import MqttConfig, RedisConfig, ServiceConfig
 
 
 class Config(Section, frozen=True, kw_only=True):
+    """The top level of the file."""
+
     orbits: OrbitsConfig
     feeds: dict[str, FeedConfig]
     mqtt: MqttConfig = MqttConfig()

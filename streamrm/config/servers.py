@@ -16,6 +16,8 @@ _WITH_TLS = ("mqtts", "wss", "rediss")
 
 
 class Address(NamedTuple):
+    """A server's place, without the login that its URL may hold."""
+
     host: str
     port: int
     tls: bool
@@ -58,6 +60,7 @@ class ServerConfig(Section, frozen=True, kw_only=True):
 
     @property
     def address(self) -> Address:
+        """That of `url`. Raises ValueError for one of another form."""
         try:
             parts = urlsplit(self.url or "")
             if parts.hostname and parts.scheme in self.ports and not (parts.query or parts.fragment):
@@ -80,6 +83,8 @@ class ServerConfig(Section, frozen=True, kw_only=True):
 
 
 class MqttConfig(ServerConfig, frozen=True, kw_only=True):
+    """`[mqtt]`."""
+
     scheme: ClassVar[str] = "mqtt"
     ports: ClassVar[dict[str, int]] = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -97,10 +102,13 @@ class MqttConfig(ServerConfig, frozen=True, kw_only=True):
         return quote(parts.path or "/mqtt", safe="/%") if parts.scheme in ("ws", "wss") else None
 
     def intake_id(self, replica_name: str) -> str:
+        """The client id of intake. Replicas share one session, unless they share a subscription."""
         return f"{self.client_id}-{replica_name}" if self.shared_group else self.client_id
 
 
 class RedisConfig(ServerConfig, frozen=True, kw_only=True):
+    """`[redis]`."""
+
     scheme: ClassVar[str] = "redis"
     ports: ClassVar[dict[str, int]] = {"redis": 6379, "rediss": 6379}
 
@@ -118,6 +126,7 @@ class RedisConfig(ServerConfig, frozen=True, kw_only=True):
 
     @property
     def database(self) -> int:
+        """The number at the end of `url`, or 0."""
         number = urlsplit(self.url or "").path.strip("/") or "0"
         if not number.isdecimal():
             raise ValueError("url must end with a database number, as in redis://HOST:6379/0")
@@ -125,6 +134,8 @@ class RedisConfig(ServerConfig, frozen=True, kw_only=True):
 
 
 class ServiceConfig(Section, frozen=True, kw_only=True):
+    """`[service]`."""
+
     data_dir: Path | None = None
     """The folder of the SQLite archive and the embedded servers. Left out: `.streamrm`."""
     silence_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 3.0
@@ -147,4 +158,5 @@ class ServiceConfig(Section, frozen=True, kw_only=True):
     """A feed's unprocessed reports. More are `overflow`."""
 
     def data_folder(self, config_directory: Path) -> Path:
+        """`data_dir`, or its default beside the configuration file."""
         return self.data_dir or config_directory / ".streamrm"

@@ -11,6 +11,7 @@ from streamrm.errors import InputError
 from streamrm.files.cuts import ROWS_COMPARED, looks_cut
 from streamrm.files.text import Unended
 from streamrm.limits import MAX_COLUMNS, MAX_LINE_CHARS
+from streamrm.quoting import MOST_LISTED, shown
 
 _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 200
@@ -72,7 +73,7 @@ class Header:
         for key in filter(self._key_set.__contains__, map(_wanted_key, names)):
             if self._keys.count(key) > 1:
                 name = self.names[self._keys.index(key)]
-                raise InputError(f"{self._source}: two columns are named {name[:60]!r}: remove one")
+                raise InputError(f"{self._source}: two columns are named {shown(name)}: remove one")
             return self._keys.index(key)
         return None
 
@@ -89,17 +90,17 @@ def _with_last_words(cells: list[str], width: int) -> list[str]:
 
 
 class Table:
-    """`missing(header)` names the columns that a would-be header lacks, and `mend` ends that error."""
+    """`missing(header)` names the columns that a would-be header lacks, and `advice` ends that error."""
 
     def __init__(
-        self, lines: Iterable[str], source: str, missing: Callable[[Header], list[str]], mend: str = ""
+        self, lines: Iterable[str], source: str, missing: Callable[[Header], list[str]], advice: str = ""
     ) -> None:
         self._lines = enumerate(lines, 1)
         self._ahead: deque[tuple[int, str]] = deque()
-        self.header, self._separator = self._find_header(source, missing, mend)
+        self.header, self._separator = self._find_header(source, missing, advice)
 
     def _find_header(
-        self, source: str, missing: Callable[[Header], list[str]], mend: str
+        self, source: str, missing: Callable[[Header], list[str]], advice: str
     ) -> tuple[Header, str]:
         best: tuple[int, int, int, list[str], list[str]] | None = None
         for number, line in islice(self._lines, _MAX_TITLE_LINES):
@@ -124,8 +125,10 @@ class Table:
                 best = min(best or rank, rank) if lacking else best
         if best is None:
             raise InputError(f"{source}: the file has no rows")
-        found = ", ".join(repr(name[:30]) for name in best[4][:15])
-        raise InputError(f"{source}: no column for {' and '.join(best[3])}: line {best[1]} has {found}{mend}")
+        found = ", ".join(map(shown, best[4][:MOST_LISTED]))
+        raise InputError(
+            f"{source}: no column for {' and '.join(best[3])}: line {best[1]} has {found}{advice}"
+        )
 
     def _rows_ahead(self, separator: str) -> list[list[str]]:
         self._ahead.extend(islice(self._lines, _MAX_CELL_LINES - len(self._ahead)))

@@ -39,7 +39,7 @@ _SNIFFED_BYTES = 400  # in which the zero bytes of unmarked UTF-16 are counted
 
 
 class CutShort(InputError):
-    """The file's end is missing. What came before it is sound."""
+    """The file's end is missing. What came before it is whole."""
 
 
 class Unended(str):

@@ -9,9 +9,10 @@ from typing import Protocol
 
 from streamrm.pipeline.state import State
 from streamrm.pipeline.step import StepResult, failed_step, step
+from streamrm.quoting import shown
 from streamrm.radiomap.alerts import AlertState, mark_passes_over
 from streamrm.reports.files import Row
-from streamrm.reports.outcomes import Rejection, shown
+from streamrm.reports.outcomes import Rejection
 from streamrm.reports.records import Feed, Report, Window
 from streamrm.reports.windows import HELD, Windower
 from streamrm.sky.catalogue import Catalogue

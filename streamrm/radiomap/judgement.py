@@ -10,11 +10,12 @@ from streamrm.times import NS_PER_S, from_rfc3339
 
 UNLISTED = "an unlisted satellite"
 LEAST_RIVAL_PROBABILITY = 0.01
+_ROUNDING = 1e-9  # 0.29 × 100 is just under 29
 
 
 def percent(probability: float) -> str:
     """Rounded down and never 100, so that it claims no more than the estimate does."""
-    return f"{min(math.floor(probability * 100 + 1e-9), 99)}%"
+    return f"{min(math.floor(probability * 100 + _ROUNDING), 99)}%"
 
 
 class Odds(NamedTuple):

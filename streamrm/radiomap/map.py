@@ -21,6 +21,7 @@ _LEAST_ERROR_DB = 0.05
 _MOST_ERROR_DB = 30.0
 _DEVIATIONS_IN_ERROR_RADIUS = 2.45  # a round normal spread holds 95% within this many
 _MOST_HEIGHT_M = 1e5  # the edge of space: any more is a mistake
+_NO_POWER_MW = 1e-40  # in place of a zero divisor
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _to_dbm(power_mw: Floats) -> Floats:
 
 
 def _to_error_db(variance_mw2: Floats, power_mw: Floats) -> Floats:
-    relative = np.sqrt(variance_mw2) / np.maximum(power_mw, 1e-40)
+    relative = np.sqrt(variance_mw2) / np.maximum(power_mw, _NO_POWER_MW)
     return np.asarray(np.clip(10 * np.log10(1 + relative), _LEAST_ERROR_DB, _MOST_ERROR_DB))
 
 

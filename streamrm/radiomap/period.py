@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from streamrm.errors import InputError
+from streamrm.quoting import shown
 from streamrm.times import NS_PER_S, to_ns, to_rfc3339
 
 LAST_NS = 2**63 - 1  # the most that a database's integer holds: the year 2262
@@ -58,7 +59,7 @@ def parse_time(text: str, name: str) -> int:
             return to_ns(moment.astimezone(UTC))
     except (ValueError, OverflowError):
         pass
-    raise InputError(f"{name} must be a time with its zone, such as 2026-06-20T12:00:00Z, not {text[:40]!r}")
+    raise InputError(f"{name} must be a time with its zone, such as 2026-06-20T12:00:00Z, not {shown(text)}")
 
 
 def parse_length_ns(text: str) -> int | None:

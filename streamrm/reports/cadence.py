@@ -36,8 +36,8 @@ class Cadence:
         if gap_s < _TOO_RARE * self._config.window_s:
             return None
         self._done = True
-        mend = f"set window_s = {gap_s:g}"
+        advice = f"set window_s = {gap_s:g}"
         return (
             f"stations report about every {gap_s:g} s, so a window of {self._config.window_s:g} s holds few "
-            f"of them: {mend if gap_s <= _LONGEST_WINDOW_S else 'have them report more often'}"
+            f"of them: {advice if gap_s <= _LONGEST_WINDOW_S else 'have them report more often'}"
         )

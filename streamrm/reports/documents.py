@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from streamrm.config.inputs import InputConfig
 from streamrm.files.table import column_key
 from streamrm.limits import MAX_NESTING, MAX_REPORTS_PER_MESSAGE
+from streamrm.quoting import shown
 from streamrm.reports import line_protocol, senml
 from streamrm.reports.fields import (
     UNIT_NAMES,
@@ -25,7 +26,7 @@ from streamrm.reports.fields import (
     stated_unit,
 )
 from streamrm.reports.frequency import FrequencyReader
-from streamrm.reports.outcomes import Rejection, Unusable, shown
+from streamrm.reports.outcomes import Rejection, Unusable
 from streamrm.reports.paths import for_each_item, item_count, shared_first_item, steps_of, value_at
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.units import height_unit_in

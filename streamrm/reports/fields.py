@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from streamrm.config.inputs import InputConfig
 from streamrm.files.table import column_key
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.positions import is_no_fix, read_position
 from streamrm.reports.quorum import CLOCK_TOLERANCE_NS
 from streamrm.reports.records import Feed, Report, Station

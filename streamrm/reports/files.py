@@ -15,6 +15,7 @@ from streamrm.errors import InputError
 from streamrm.files.table import Cut, Header, Table, column_key
 from streamrm.files.text import Unended, open_input, stream_lines
 from streamrm.limits import MAX_LINE_CHARS, MAX_REPORT_FILE_BYTES
+from streamrm.quoting import shown
 from streamrm.reports import line_protocol, strf
 from streamrm.reports.documents import DocumentReader, decode_json
 from streamrm.reports.fields import (
@@ -30,7 +31,7 @@ from streamrm.reports.fields import (
 )
 from streamrm.reports.frequency import FrequencyReader
 from streamrm.reports.messages import wanted_results
-from streamrm.reports.outcomes import Rejection, Unusable, shown
+from streamrm.reports.outcomes import Rejection, Unusable
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.units import height_unit_in
 

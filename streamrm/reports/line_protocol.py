@@ -3,7 +3,8 @@
 import re
 from typing import Any
 
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 
 _WORD = r"(?:[^\\ ,=]|\\.)++"
 _VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,"]++'

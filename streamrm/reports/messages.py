@@ -12,8 +12,9 @@ import msgspec
 
 from streamrm.config.inputs import STATION_LEVEL
 from streamrm.limits import MAX_PAYLOAD_BYTES
+from streamrm.quoting import shown
 from streamrm.reports.documents import DocumentReader
-from streamrm.reports.outcomes import OUTCOMES, Rejection, Unusable, shown
+from streamrm.reports.outcomes import OUTCOMES, Rejection, Unusable
 from streamrm.reports.records import Feed, Report
 from streamrm.times import to_rfc3339
 
@@ -139,6 +140,7 @@ def report_topic(feed: str, station: str) -> str:
 
 
 def report_fields(report: Report) -> dict[str, str | float]:
+    """A report as a payload's JSON object. Its feed and station go in the topic."""
     fields: dict[str, str | float] = {"time": to_rfc3339(report.time_ns)}
     if report.rss_dbm is not None:
         fields["rss_dbm"] = report.rss_dbm

@@ -2,6 +2,8 @@
 
 import msgspec
 
+from streamrm.quoting import shown
+
 OUTCOMES = (
     "accepted",
     "duplicate",
@@ -17,7 +19,6 @@ OUTCOMES = (
     "ignored",
     "overflow",
 )
-_LONGEST_SHOWN = 60  # characters
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):
@@ -40,9 +41,3 @@ class Unusable(Exception):
         name = shown(station.strip() if isinstance(station, str) else station)
         is_new = station not in (None, "") and name not in str(self)
         return Rejection(feed, self.outcome, f"station {name}: {self}" if is_new else str(self))
-
-
-def shown(value: object) -> str:
-    """A user's value for a message: quoted, short and without control characters."""
-    text = repr(value[:_LONGEST_SHOWN] if isinstance(value, str) else value)
-    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."

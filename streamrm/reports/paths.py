@@ -5,9 +5,10 @@ from functools import lru_cache
 from typing import Any
 
 EACH = "*"
+_CACHED_PATHS = 4096
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED_PATHS)
 def steps_of(path: str) -> tuple[str, ...]:
     """`a[0].b`, `a[*].b` and `a[].b` are other spellings."""
     return tuple(re.sub(r"\[(\d*|\*)\]", lambda index: f".{index[1] or EACH}", path).split("."))

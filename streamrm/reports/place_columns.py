@@ -7,8 +7,8 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from streamrm.files.table import Header, column_key
+from streamrm.quoting import shown
 from streamrm.reports.fields import ALT_NAMES, LAT_NAMES, LON_NAMES, STATION_NAMES
-from streamrm.reports.outcomes import shown
 from streamrm.reports.positions import read_locator, read_position
 from streamrm.reports.records import Station, WatchPoint
 from streamrm.reports.units import HEIGHT_SPELLINGS, POWER_UNITS, height_unit_in

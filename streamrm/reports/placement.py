@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from streamrm.arrays import Floats
-from streamrm.reports.outcomes import shown
+from streamrm.quoting import shown
 from streamrm.reports.records import Feed, Station, WatchPoint
 from streamrm.sky.constants import MEAN_RADIUS_M
 from streamrm.sky.geometry import BoundingBox, length, to_ecef_m

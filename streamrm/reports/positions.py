@@ -3,7 +3,8 @@
 import math
 import re
 
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.units import M_PER
 from streamrm.reports.values import is_blank, plain, read_number, to_float, with_decimal_point, within
 

@@ -158,10 +158,10 @@ class Quorum:
         self._count()
         self.believe()
         limit_ns = self.ballot.majority_ns + self.horizon_ns
-        sound = [voter for voter in self.ballot.voters.values() if not voter.fast]
-        believed_ns = [voter.time_ns for voter in sound if voter.time_ns <= limit_ns or voter.live]
+        trusted = [voter for voter in self.ballot.voters.values() if not voter.fast]
+        believed_ns = [voter.time_ns for voter in trusted if voter.time_ns <= limit_ns or voter.live]
         # Those that leapt ahead, with no other heard since, are back after a gap if a second one agrees.
-        leapt_ns = sorted(v.time_ns for v in takewhile(lambda v: v.time_ns > limit_ns, reversed(sound)))
+        leapt_ns = sorted(v.time_ns for v in takewhile(lambda v: v.time_ns > limit_ns, reversed(trusted)))
         believed_ns += [later for earlier, later in pairwise(leapt_ns) if later - earlier <= self.horizon_ns]
         if final and len(self._agreeing()) < _CHORUS:
             believed_ns += leapt_ns  # stations that speak now and then have nobody to second them

@@ -16,7 +16,8 @@ import numpy as np
 from streamrm.arrays import Bools, Floats
 from streamrm.errors import InputError
 from streamrm.files.text import Unended
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.values import plain
 from streamrm.times import to_ns
 

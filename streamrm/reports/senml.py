@@ -5,8 +5,9 @@ from decimal import Decimal
 from typing import Any
 
 from streamrm.config.inputs import InputConfig
+from streamrm.quoting import shown
 from streamrm.reports.frequency import FREQUENCY_RANGE_HZ, read_frequency_hz
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.units import HZ_PER, POWER_UNITS
 from streamrm.reports.values import read_number
 from streamrm.times import NS_PER_S

@@ -11,9 +11,10 @@ from decimal import Decimal
 from streamrm.errors import InputError
 from streamrm.files.table import column_key
 from streamrm.limits import MAX_LINE_CHARS
+from streamrm.quoting import shown
 from streamrm.reports.fields import ReportBuilder
 from streamrm.reports.frequency import read_frequency_hz
-from streamrm.reports.outcomes import Rejection, Unusable, shown
+from streamrm.reports.outcomes import Rejection, Unusable
 from streamrm.reports.records import Feed, Report
 from streamrm.reports.values import plain, read_number
 
@@ -118,7 +119,7 @@ def read_measurements(
             elif best:
                 yield best
             best, best_flux = (line, report), flux
-    except InputError:  # the file is cut short, and what came before is sound
+    except InputError:  # the file is cut short, and what came before is whole
         yield from filter(None, [best])
         raise
     yield from filter(None, [best])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrm.errors import InputError
-from streamrm.reports.outcomes import shown
+from streamrm.quoting import shown
 from streamrm.reports.scanners import NO_ROWS, RTL_POWER, SOAPY_POWER, Hop, HopReader
 from streamrm.reports.spectra import Spectrum
 from streamrm.times import NS_PER_S

@@ -15,8 +15,9 @@ from streamrm.files.table import Cut, Header, Row, Table
 from streamrm.files.text import decode_text, open_input, read_bytes, split_lines, stream_lines
 from streamrm.files.workbook import is_workbook, read_sheets
 from streamrm.limits import MAX_STATIONS, MAX_TABLE_BYTES, MAX_TABLE_LINES, MAX_WATCH_POINTS
+from streamrm.quoting import MOST_LISTED, shown
 from streamrm.reports import strf
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.place_columns import NAMES, Place, PlaceColumns, missing_columns
 from streamrm.reports.place_lists import is_json, read_place_list
 from streamrm.reports.placement import placement_warnings
@@ -145,7 +146,7 @@ def _open_listing(path: Path, encoding: str | None, kind: type[Place], warn: War
     if is_json(text):
         header, rows = read_place_list(text, str(path))
         if rows and (lacking := missing_columns(header, kind)):
-            found = ", ".join(map(shown, header.names[:15])) or "none"
+            found = ", ".join(map(shown, header.names[:MOST_LISTED])) or "none"
             raise InputError(f"{path}: no key for {' and '.join(lacking)}: its places have {found}")
         return _Listing(str(path), header, lambda: rows, "item")
     if max(text.count("\n"), text.count("\r")) > MAX_TABLE_LINES:

@@ -6,13 +6,15 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from streamrm.config.feed import FeedConfig
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.values import is_blank, plain, with_decimal_point
 from streamrm.times import NS_PER_S, to_ns
 
 # From 1973 on, a count's size gives its unit away. Earlier times come from clocks that were never set.
 _FIRST_NS = 10**17
 _LAST_NS = 2**63 - 10**16
+_LONGEST_TIME = 100  # characters
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EPOCH_COUNT = re.compile(r"\+?\d{1,20}(\.\d*)?([eE]\+?\d\d?)?", re.ASCII)
 _MOMENT = re.compile(
@@ -45,12 +47,13 @@ class TimeReader:
         return time_ns
 
     def _read_text(self, text: str) -> int:
+        # The usual form, RFC 3339 in UTC to a microsecond at most, has a quick way.
         if 20 <= len(text) <= 27 and text[-1] == "Z" and text[16] == ":":
             try:
                 return to_ns(datetime.fromisoformat(text))
             except ValueError:
                 pass  # a leap second, or another form: the long way tells
-        tidy = " ".join(plain(text[:100]).lower().split())
+        tidy = " ".join(plain(text[:_LONGEST_TIME]).lower().split())
         if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d.*)", tidy):
             tidy = "{}-{}-{}t{}:{}:{}".format(*compact.groups())
         if parts := _MOMENT.fullmatch(tidy):
@@ -124,4 +127,5 @@ def _read_count(value: object) -> int:
         raise Unusable(f"time {shown(value)} has lost its last digits: did a spreadsheet round it?")
     if 10**13 <= count < 10**14:
         raise Unusable(f"time {shown(value)} may be the digits of a date: write it as 2026-06-20T12:00:00Z")
+    # Seconds, milliseconds, microseconds or nanoseconds: since 1973, a count has only one likely unit.
     return int(count * next((10**power for power in (9, 6, 3) if count < 10 ** (20 - power)), 1))

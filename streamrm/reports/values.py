@@ -5,7 +5,8 @@ import re
 import unicodedata
 
 from streamrm.limits import MAX_NAME_CHARS
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.quoting import shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.units import DBM_OF_ONE, DBM_OF_ZERO
 
 POWER_RANGE_DBM = (-300.0, 100.0)

@@ -24,6 +24,9 @@ REDIS_ERRORS = (RedisError, RedisClusterException, OSError)
 TIMEOUT_S = 10.0
 BLOCK_MS = 1000  # for a blocking read, which the socket's timeout would otherwise cut
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+_MOST_CONNECTIONS = 10_000  # to Redis: every feed, hook and browser may hold one in a blocking read
+_PAUSES_S = (0.05, 0.1, 0.2, 0.5, 1.0)  # a restart costs little time, and an outage few attempts
+REDIS_PAUSE_S = 0.5  # before work that Redis broke off starts over
 
 
 class _Cancellable:
@@ -104,7 +107,7 @@ def _redis_options(server: RedisConfig) -> dict[str, Any]:
         "protocol": 2,
         "socket_timeout": TIMEOUT_S,
         "socket_connect_timeout": TIMEOUT_S,
-        "max_connections": 10_000,  # every feed, hook and browser may hold one in a blocking read
+        "max_connections": _MOST_CONNECTIONS,
     }
     if tls_context(server) is None:
         return options
@@ -153,6 +156,6 @@ def tls_context(server: ServerConfig) -> ssl.SSLContext | None:
 
 def pauses_s() -> Iterator[float]:
     """How long to wait before each further attempt on a server."""
-    yield from (0.05, 0.1, 0.2, 0.5)
+    yield from _PAUSES_S
     while True:
-        yield 1.0
+        yield _PAUSES_S[-1]

@@ -32,6 +32,9 @@ return me
 _RELEASE = """#!lua flags=allow-oom
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end
 """
+_CHECKS_PER_LEASE = 4  # so that a few may fail before it runs out
+_FIRST_CHECK_S, _LONGEST_CHECK_S = 0.2, 1.0  # until Redis has first answered, and then
+_RELEASE_S = 1.0  # a stop waits no longer, since the lease runs out by itself
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +59,7 @@ class Lease:
         self._key = key
         self._replica = replica
         self._lasts_s = lasts_s
-        self._check_s = min(1.0, lasts_s / 4)
+        self._check_s = min(_LONGEST_CHECK_S, lasts_s / _CHECKS_PER_LEASE)
         self._me = f"{'standby' if replica.standby else 'primary'} {replica.name} {replica.instance}"
         self._me += f" {json.dumps(sorted(feeds))}" if feeds else ""
         self._claim_script = redis.register_script(_CLAIM)
@@ -93,7 +96,7 @@ class Lease:
             await self._claim()
             if self.held is held:
                 return
-            await asyncio.sleep(0.2 if self.held is None else self._check_s)
+            await asyncio.sleep(_FIRST_CHECK_S if self.held is None else self._check_s)
 
     async def _claim(self) -> None:
         try:
@@ -122,5 +125,5 @@ class Lease:
     async def _release(self) -> None:
         if self.held:
             with suppress(*REDIS_ERRORS):
-                async with asyncio.timeout(1):
+                async with asyncio.timeout(_RELEASE_S):
                     await self._redis.eval(_RELEASE, 1, self._key, self._me)

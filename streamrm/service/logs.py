@@ -6,8 +6,8 @@ import sys
 import time
 from collections.abc import Hashable
 
+from streamrm.quoting import printable
 from streamrm.service.secrets import redact
-from streamrm.terminal import printable
 from streamrm.times import to_rfc3339
 
 _STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime", "color_message"}

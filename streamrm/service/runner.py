@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 Task = Callable[[ServiceContext], Coroutine[Any, Any, None]]
 _Job = Callable[[], Coroutine[Any, Any, None]]
+_READY_POLL_S, _UNREADY_POLL_S = 1.0, 0.1
 
 
 async def run_service(
@@ -88,7 +89,7 @@ async def _announce_readiness(context: ServiceContext) -> NoReturn:
     was_ready = False
     context.metrics.gauge("ready", "1 while /readyz answers 200.").set_function(context.ready)
     while True:
-        await asyncio.sleep(1.0 if was_ready else 0.1)
+        await asyncio.sleep(_READY_POLL_S if was_ready else _UNREADY_POLL_S)
         if (ready := context.ready()) and not was_ready:
             log.info("ready")
         was_ready = ready

@@ -161,13 +161,13 @@ class Catalogue:
         # Past its decay, SGP4 can put a satellite anywhere, moving at any speed, and report no error.
         mismatch_m_s = length((end_m - start_m) / _SLOT_S - (start_m_s + end_m_s) / 2)
         radius_m = length(start_m)
-        sound = (
+        usable = (
             (mismatch_m_s < _MOST_SPEED_MISMATCH_M_S)
             & (radius_m > _LOWEST_RADIUS_M)
             & (radius_m < _MOST_CLIMB * self._apogee_m[rows])
         )
         travel_m = _TRAVEL_CHORDS * length(end_m - start_m) + _BULGE_M
-        return _Survey(rows[sound], (start_m + end_m)[sound] / 2, travel_m[sound])
+        return _Survey(rows[usable], (start_m + end_m)[usable] / 2, travel_m[usable])
 
     def _shortlist_slot(self, slot: int, bbox: BoundingBox, min_elevation_deg: float) -> Ints:
         survey = self._survey(slot)

@@ -19,6 +19,7 @@ from defusedxml.sax import parseString
 from streamrm.files.cuts import ROWS_COMPARED, looks_cut
 from streamrm.files.table import Cut
 from streamrm.limits import MAX_NESTING
+from streamrm.quoting import shown
 from streamrm.sky.element_set import ElementSet, Skipped, require_few_enough, tidy_name
 from streamrm.sky.tle import read_set
 from streamrm.times import to_ns
@@ -78,13 +79,13 @@ def _number(record: Record, keyword: str) -> float:
     try:
         return float(text.replace(",", "."))  # no element reaches 1,000, so a comma is a decimal mark
     except ValueError:
-        raise ValueError(f"{keyword} is {text[:40]!r}, which is not a number") from None
+        raise ValueError(f"{keyword} is {shown(text)}, which is not a number") from None
 
 
 def _norad_id(text: str) -> int:
     digits = _WHOLE_NUMBER.fullmatch(text)
     if digits is None:
-        raise ValueError(f"NORAD_CAT_ID is {text[:40]!r}, and must be digits alone")
+        raise ValueError(f"NORAD_CAT_ID is {shown(text)}, and must be digits alone")
     return int(digits[1])
 
 
@@ -92,7 +93,7 @@ def _epoch_ns(text: str) -> int:
     """To the second at least: a spreadsheet's rounding to the minute moves a satellite by 400 km."""
     parts = _EPOCH.fullmatch(text)
     if parts is None:
-        raise ValueError(f"EPOCH is {text[:40]!r}, and must be written like 2026-06-20T09:43:48.440064")
+        raise ValueError(f"EPOCH is {shown(text)}, and must be written like 2026-06-20T09:43:48.440064")
     zone = (parts["zone"] or "Z").upper().replace("UTC", "Z")
     try:
         day = text[:10]
@@ -101,7 +102,7 @@ def _epoch_ns(text: str) -> int:
             day = (new_year + timedelta(days=int(parts["day"]) - 1)).date().isoformat()
         return to_ns(datetime.fromisoformat(f"{day}T{parts['clock']}{zone}"))
     except (ValueError, OverflowError):
-        raise ValueError(f"EPOCH is {text[:40]!r}, which is no date") from None
+        raise ValueError(f"EPOCH is {shown(text)}, which is no date") from None
 
 
 def to_element_set(record: Record, *, ignore_checksums: bool = False) -> ElementSet:
@@ -116,7 +117,7 @@ def to_element_set(record: Record, *, ignore_checksums: bool = False) -> Element
     for keyword, allowed in _ASSUMED.items():
         stated = record.get(keyword, "").strip().upper()
         if stated and stated not in allowed:
-            raise ValueError(f"{keyword} is {stated[:40]!r}, and only {allowed[0]} is supported")
+            raise ValueError(f"{keyword} is {shown(stated)}, and only {allowed[0]} is supported")
     norad_id = _norad_id(_required(record, "NORAD_CAT_ID"))
     return ElementSet(
         norad_id=norad_id,

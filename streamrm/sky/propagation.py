@@ -17,6 +17,7 @@ DAY_NS = 86_400 * NS_PER_S
 _HOUR_NS = 3600 * NS_PER_S
 _UNIX_EPOCH_JD = 2_440_587.5
 _SGP4_EPOCH_NS = -7306 * DAY_NS  # 31 December 1949
+_CACHED_HOURS = 64
 
 
 def to_satrec(elements: ElementSet) -> Satrec:
@@ -45,7 +46,7 @@ def _timescale() -> Any:
     return load.timescale(builtin=True)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_CACHED_HOURS)
 def _ut1_minus_utc_s(hour: int) -> float:
     """It drifts by under 0.1 ms an hour, which is 5 cm at a satellite, and leaps only between hours."""
     day, hour_of_day = divmod(hour, 24)

@@ -11,6 +11,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from streamrm.errors import InputError
+from streamrm.quoting import shown
 from streamrm.radiomap.period import Period, parse_period, parse_time
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
@@ -36,7 +37,7 @@ def feed_of(request: Request) -> Feed:
     feeds = context_of(request).feeds
     name = request.path_params["feed"]
     if name not in feeds:
-        raise HTTPException(404, f"there is no feed {name[:64]!r}: /api/feeds lists them")
+        raise HTTPException(404, f"there is no feed {shown(name)}: /api/feeds lists them")
     return feeds[name]
 
 
@@ -101,7 +102,7 @@ def number_of(request: Request, name: str, default: float | None = None) -> floa
     except ValueError:
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"{name} must be a number such as 48.5, not {text[:40]!r}")
+        raise InputError(f"{name} must be a number such as 48.5, not {shown(text)}")
     return number
 
 

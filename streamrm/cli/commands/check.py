@@ -20,7 +20,7 @@ from streamrm.config.section import Section
 from streamrm.errors import InputError
 from streamrm.estimation.model.patterns import WIDE
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, measure_density
-from streamrm.reports.outcomes import shown
+from streamrm.quoting import printable, shown
 from streamrm.reports.records import Feed
 from streamrm.reports.survey import Survey, survey_reports
 from streamrm.reports.tables import load_feeds
@@ -34,7 +34,6 @@ from streamrm.sky.catalogue import Catalogue
 from streamrm.sky.constants import MEAN_RADIUS_M
 from streamrm.sky.geometry import length
 from streamrm.sky.view import SkyView
-from streamrm.terminal import printable
 from streamrm.times import NS_PER_S, to_ns, to_rfc3339
 
 _WARNING = "warning: "

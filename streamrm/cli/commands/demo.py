@@ -57,6 +57,7 @@ embedded_port = 0
 keep_updates = {_WINDOWS_KEPT}
 keep_reports = 20_000
 """
+_POLL_S = 0.1
 
 
 def demo(
@@ -105,7 +106,7 @@ class _Demo:
     async def transmit(self, context: ServiceContext) -> None:
         """The stations. They start once the service is ready, so that it begins with no backlog."""
         while not context.ready():  # noqa: ASYNC110 - readiness is a set of conditions, with no event
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_POLL_S)
         window_ns = self._scene.feed.config.window_ns
         self._scene.start_ns = math.ceil(time.time() * NS_PER_S / window_ns) * window_ns
         self._playing.set()

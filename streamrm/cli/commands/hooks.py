@@ -10,9 +10,9 @@ import typer
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
+from streamrm.quoting import printable
 from streamrm.service.hooks.commands import DeadLetter, dead_letters, resend_letters, send_test_event
 from streamrm.service.hooks.hook import decode_event
-from streamrm.terminal import printable
 
 _Config = Annotated[Path, typer.Option(help="The configuration file.")]
 _Hook = Annotated[str | None, typer.Option(help="Only the hook of this name.")]

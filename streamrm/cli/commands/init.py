@@ -18,7 +18,7 @@ from streamrm.config.load import FEED_NAME
 from streamrm.errors import InputError
 from streamrm.files.outputs import refuse_overwriting, write_whole
 from streamrm.pipeline.density import STATIONS_PER_BEAM, TYPICAL_RANGE_KM, enclosing_bbox, measure_density
-from streamrm.reports.outcomes import shown
+from streamrm.quoting import shown
 from streamrm.reports.placement import outlier_warnings, outlying
 from streamrm.reports.records import Feed, Station
 from streamrm.reports.survey import FeedSurvey, survey_reports

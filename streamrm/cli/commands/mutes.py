@@ -15,12 +15,12 @@ from streamrm.config.explain import nearest
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
 from streamrm.errors import InputError
+from streamrm.quoting import printable
 from streamrm.radiomap.period import parse_length_ns, parse_time
 from streamrm.service.hooks.commands import check_hook_name
 from streamrm.service.hooks.mutes import Mute, Mutes
 from streamrm.service.storage.loading import load_feed
 from streamrm.service.storage.operations import choose_feeds, service_redis
-from streamrm.terminal import printable
 from streamrm.times import NS_PER_S, to_rfc3339
 
 _T = TypeVar("_T")

@@ -13,12 +13,12 @@ import typer
 
 from streamrm.config.load import load_config
 from streamrm.errors import InputError
+from streamrm.quoting import printable
 from streamrm.reports.ordering import ordered_reports
 from streamrm.reports.records import Report
 from streamrm.reports.tables import load_feeds
 from streamrm.service.embedded.servers import locate_servers
 from streamrm.service.publishing.playback import paced_batches, publish_batches
-from streamrm.terminal import printable
 
 _ROWS_SHOWN = 10
 

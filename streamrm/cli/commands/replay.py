@@ -25,13 +25,13 @@ from streamrm.estimation.tracker.warmup import announcing_compiles, load_kernels
 from streamrm.files.outputs import STANDARD_OUTPUT, refuse_overwriting, replacing
 from streamrm.pipeline.replay import Submit, replay, windows_of, with_last_passes
 from streamrm.pipeline.step import StepResult
+from streamrm.quoting import printable
 from streamrm.radiomap.update import encode_update
 from streamrm.reports.ordering import Order, Recording, open_recording
 from streamrm.reports.records import Feed
 from streamrm.reports.tables import load_feeds
 from streamrm.service.orbits.sources import OrbitSources
 from streamrm.service.workers.pool import open_workers
-from streamrm.terminal import printable
 
 _ROWS_WORTH_WORKERS = 20_000
 

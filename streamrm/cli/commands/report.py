@@ -1,4 +1,4 @@
-"""`streamrm report`: what lit the watch points."""
+"""`streamrm report`: what reached the watch points."""
 
 import io
 import sys

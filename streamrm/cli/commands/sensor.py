@@ -19,9 +19,10 @@ from streamrm.config.load import FEED_NAME, convert_document, read_document
 from streamrm.config.root import Config
 from streamrm.errors import InputError
 from streamrm.files.text import stream_lines
+from streamrm.quoting import shown
 from streamrm.reports.frequency import FREQUENCY_RANGE_HZ
 from streamrm.reports.messages import report_fields
-from streamrm.reports.outcomes import Unusable, shown
+from streamrm.reports.outcomes import Unusable
 from streamrm.reports.records import Report
 from streamrm.reports.spectra import Spectrum, strongest_line_hz
 from streamrm.reports.sweeps import Band, Reading, SweepReader, averaged, centred, read_band

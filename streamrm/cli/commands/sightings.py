@@ -11,6 +11,7 @@ import typer
 from streamrm.cli.past import End, Start, Updates, narrowed, tell_shortfall
 from streamrm.config.load import load_config
 from streamrm.config.root import Config
+from streamrm.quoting import printable
 from streamrm.radiomap.alerts.wording import name_duration, name_sighting
 from streamrm.radiomap.period import parse_period
 from streamrm.radiomap.sightings import Sighting, SightingFilter, in_order, totals_of
@@ -19,7 +20,7 @@ from streamrm.service.storage.history import blind_sentences
 from streamrm.service.storage.loading import History, load_feed, open_history
 from streamrm.service.storage.opening import open_stores
 from streamrm.service.storage.operations import choose_feeds
-from streamrm.terminal import printable
+from streamrm.times import to_the_second
 
 _MOST_POINTS = 3
 
@@ -96,7 +97,7 @@ def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 def _print_sightings(sightings: Sequence[Sighting], config: Config) -> None:
     rows = [
         (
-            f"{each.start[:19]}Z",
+            f"{to_the_second(each.start)}Z",
             each.feed,
             name_duration(each.duration_s) + ("" if each.ended else " so far"),
             name_sighting(each, config.feeds[each.feed].alerts.sure_probability),

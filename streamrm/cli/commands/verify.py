@@ -7,8 +7,8 @@ import typer
 
 from streamrm.errors import InputError, StreamrmError
 from streamrm.files.outputs import refuse_overwriting, write_whole
+from streamrm.quoting import printable
 from streamrm.service.evidence.verify import read_bundle, verify_bundle
-from streamrm.terminal import printable
 
 
 def verify(

@@ -11,6 +11,7 @@ from streamrm.radiomap.alerts.window import AlertWindow
 from streamrm.radiomap.alerts.wording import name_causes, name_place
 from streamrm.radiomap.hotspot import Hotspot
 from streamrm.reports.records import Feed
+from streamrm.times import to_the_second
 
 _PHRASES = {
     "satellite": "other satellites",
@@ -136,7 +137,9 @@ class HotspotRound:
         """The time keeps ids apart even if the stored count is lost."""
         self.count += 1
         update = self._window.update
-        return f"{update.feed}-{update.window_end[:19].replace('-', '').replace(':', '')}-{self.count}"
+        return (
+            f"{update.feed}-{to_the_second(update.window_end).replace('-', '').replace(':', '')}-{self.count}"
+        )
 
     def _unseen(self, old: Followed, host_id: str | None) -> Followed | None:
         """`host_id` names the open hotspot that now holds this one's sources."""

@@ -14,6 +14,7 @@ from streamrm.sky.constants import MEAN_RADIUS_M
 
 EARTH_RADIUS_KM = MEAN_RADIUS_M / 1e3
 _DECIMALS = 4  # 11 m
+_JUST_UNDER_ONE = 1 - 1e-9  # a contour leaves out what is exactly at its lower level
 
 
 class Contour(NamedTuple):
@@ -29,7 +30,7 @@ def _polygons(lon_deg: Floats, lat_deg: Floats, field: Floats) -> list[list[Floa
     if len(lon_deg) < 2:
         return []
     generator = contour_generator(lon_deg, lat_deg, field, fill_type=FillType.OuterOffset)
-    points, offsets = cast(tuple[list[Floats], list[Ints]], generator.filled(1 - 1e-9, np.inf))
+    points, offsets = cast(tuple[list[Floats], list[Ints]], generator.filled(_JUST_UNDER_ONE, np.inf))
     return [
         [vertices[start:end] for start, end in pairwise(starts)]
         for vertices, starts in zip(points, offsets, strict=True)

@@ -7,7 +7,7 @@ from streamrm.radiomap.alerts.wording import name_duration, name_pass
 from streamrm.radiomap.judgement import PassJudgement, is_same_pass
 from streamrm.radiomap.update import Update
 from streamrm.reports.records import Feed
-from streamrm.times import from_rfc3339
+from streamrm.times import from_rfc3339, to_the_second
 
 _MOST_REMEMBERED = 64  # passes; a silence ends far fewer at once
 
@@ -27,12 +27,12 @@ class PassLog(msgspec.Struct, frozen=True):
 
 
 def _ended(listed: Listed, feed: Feed) -> Event:
-    judgement = listed.judgement
+    judgement, start = listed.judgement, to_the_second(listed.judgement.start)
     peak = "" if judgement.peak_dbm is None else f", read at up to {judgement.peak_dbm:.1f} dBm"
     data = EventData(
         schema=SCHEMA,
         feed=feed.name,
-        summary=f"Pass of {judgement.start[:19]}Z ended after {name_duration(judgement.duration_s)}{peak}: "
+        summary=f"Pass of {start}Z ended after {name_duration(judgement.duration_s)}{peak}: "
         f"{name_pass(judgement, feed.config.alerts.sure_probability)}",
         duration_s=judgement.duration_s,
         pass_=judgement,

@@ -30,6 +30,7 @@ _MOST_LOBE_DEPTH_DB = 30  # side lobes further under the peak get no fine grid
 _LEAST_REACH_RADII = 2.5  # holds the whole main lobe
 _LEAST_EXPONENT = 0.1  # of a transmitter's law, which is divided by it
 _LEAST_COSINE = 1e-3  # of a latitude: meridians meet at a pole
+_POLE_WEIGHT = 1e-9  # so that a hotspot of that node alone has a centre
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,6 @@ def sample_map(update: Update, level_dbm: float) -> MapGrid:
     lat_deg = _axis_deg(south, north, along_lat, [], least_cells)
     lon_deg = _axis_deg(west, east, along_lon, [180.0], least_cells)
     lat, lon = np.radians(lat_deg), np.radians(lon_deg)
-    weights = np.outer(_cell_sizes(lat) * np.maximum(np.cos(lat), 1e-9), _cell_sizes(lon))
+    weights = np.outer(_cell_sizes(lat) * np.maximum(np.cos(lat), _POLE_WEIGHT), _cell_sizes(lon))
     parts = power_parts(update, lat_deg[:, None], lon_deg)
     return MapGrid(lat_deg, lon_deg, weights, parts, tuple(need.radius_km for _, need in needs))

@@ -13,6 +13,7 @@ LOOPBACK = "127.0.0.1"
 _START_S = 60.0
 _STOP_S = 20.0
 _FULL_BYTES = 1 << 20
+_POLL_S, _CONNECT_S = 0.02, 1.0
 
 
 def free_port(preferred: int = 0) -> int:
@@ -29,7 +30,7 @@ def free_port(preferred: int = 0) -> int:
 def is_listening(port: int) -> bool:
     """Whether a connection to the loopback port is accepted."""
     try:
-        socket.create_connection((LOOPBACK, port), timeout=1).close()
+        socket.create_connection((LOOPBACK, port), timeout=_CONNECT_S).close()
     except OSError:
         return False
     return True
@@ -109,7 +110,7 @@ class ChildServer:
         while self.is_alive and time.monotonic() < deadline_s:
             if is_listening(self.port):
                 return
-            time.sleep(0.02)
+            time.sleep(_POLL_S)
         self.stop()
         raise StreamrmError(f"{self.name} did not start on port {self.port}: {self.last_words()}")
 

@@ -22,6 +22,7 @@ from streamrm.service.embedded.children import LOOPBACK, ChildServer, free_port,
 log = logging.getLogger(__name__)
 
 _LOCK_WAIT_S = 5.0  # the servers of a killed service may still be shutting down
+_POLL_S = 0.05
 
 
 class Embedded(NamedTuple):
@@ -134,7 +135,7 @@ def _lock_folder(folder: Path) -> BinaryIO:
         if time.monotonic() > deadline_s:
             lock.close()
             raise StreamrmError(f"another streamrm is using {folder}: stop it, or set service.data_dir")
-        time.sleep(0.05)
+        time.sleep(_POLL_S)
     lock.truncate(0)
     return lock
 

@@ -10,6 +10,7 @@ from streamrm.config.explain import nearest
 from streamrm.errors import InputError
 from streamrm.estimation.findings import Beam, Pass, Transmitter
 from streamrm.estimation.model.patterns import WIDE
+from streamrm.quoting import shown
 from streamrm.radiomap.map import PointPower, RadioMap
 from streamrm.radiomap.parts import power_parts
 from streamrm.radiomap.period import ALL_TIME, Period
@@ -203,7 +204,7 @@ def gather_case(
     subject = history.sighting(feed, sighting_id) if sighting_id is not None else None
     if sighting_id is not None and subject is None:
         raise InputError(
-            f"feed {feed.name} has no sighting {sighting_id[:40]!r}: `streamrm sightings` lists them"
+            f"feed {feed.name} has no sighting {shown(sighting_id)}: `streamrm sightings` lists them"
         )
     if subject and period != ALL_TIME:
         raise InputError("a sighting has its own period: leave that out, or the sighting")

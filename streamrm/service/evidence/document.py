@@ -17,14 +17,14 @@ from streamrm.service.evidence.case import Case, pass_in
 from streamrm.service.evidence.figures import encode_fit, encode_levels, fit_of
 from streamrm.service.evidence.refit import Refit
 from streamrm.service.evidence.rivals import rivals_of
-from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339
+from streamrm.times import NS_PER_S, from_rfc3339, to_rfc3339, to_the_second
 
 _MOST_SOURCES = 15
 
 
 def _clock(moment: int | str) -> str:
     time_ns = from_rfc3339(moment) if isinstance(moment, str) else moment
-    return to_rfc3339(time_ns)[:19].replace("T", " ")
+    return to_the_second(to_rfc3339(time_ns)).replace("T", " ")
 
 
 def _signed(value: float, form: str = ".1f") -> str:

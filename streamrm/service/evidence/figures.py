@@ -25,11 +25,11 @@ class StationFit(NamedTuple):
     fitted_dbm: Floats  # the typical floor and the sources' power
     without_dbm: Floats  # the same, but for the case's source
     distance_km: Floats  # from that source
-    sound: Bools
+    healthy: Bools
 
     def misfit_db(self, model_dbm: Floats) -> float:
         """Root mean square, over the healthy stations."""
-        return float(np.sqrt(np.mean((self.reading_dbm - model_dbm)[self.sound] ** 2)))
+        return float(np.sqrt(np.mean((self.reading_dbm - model_dbm)[self.healthy] ** 2)))
 
 
 def fit_of(case: Case) -> StationFit | None:
@@ -42,7 +42,7 @@ def fit_of(case: Case) -> StationFit | None:
             10 * np.log10(typical_mw + read.sources_mw()),
             10 * np.log10(typical_mw + read.sources_mw(without=track)),
             length(to_ecef_m(*read.places) - to_ecef_m(source.lat_deg, source.lon_deg)) / 1e3,
-            read.sound,
+            read.healthy,
         )
     return None
 
@@ -55,8 +55,8 @@ def encode_fit(fit: StationFit, about_source: bool) -> bytes:
         by_distance.plot(fit.distance_km, fit.fitted_dbm, "+", ms=4, mew=0.7, color=ACCENT, label="Fitted")
         for axes, across in ((by_distance, fit.distance_km), (by_fit, fit.fitted_dbm)):
             first = axes is by_distance
-            sound, suspect = ((across[rows], fit.reading_dbm[rows]) for rows in (fit.sound, ~fit.sound))
-            axes.plot(*sound, "o", ms=2.5, color=STATION, label="Read" if first else "")
+            healthy, suspect = ((across[rows], fit.reading_dbm[rows]) for rows in (fit.healthy, ~fit.healthy))
+            axes.plot(*healthy, "o", ms=2.5, color=STATION, label="Read" if first else "")
             if len(suspect[0]):
                 axes.plot(*suspect, "x", ms=5, color=BAD, label="Read by a suspect station" if first else "")
             axes.grid()

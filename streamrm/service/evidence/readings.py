@@ -1,4 +1,4 @@
-"""What the sound and the suspect stations read in each of a case's windows."""
+"""What the healthy and the suspect stations read in each of a case's windows."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class WindowReadings(NamedTuple):
     stations: list[str]
     places: Floats  # (3, stations): latitude, longitude and height
     reading_dbm: Floats  # its mean, less any gain that its table gives
-    sound: Bools
+    healthy: Bools
 
     def sources_mw(self, without: str = "") -> Floats:
         """The fitted power at the stations, of all sources but that track's."""

@@ -64,7 +64,7 @@ def _under(beam: Beam, read: WindowReadings, floor_ratios: dict[str, float]) -> 
     floors_mw = floor_mw(read.update) * np.array([floor_ratios.get(name, 1) for name in read.stations])
     stations_ecef_m, rest_mw = to_ecef_m(*read.places), floors_mw + read.sources_mw(without=beam.track)
     own_mw = beam_power_mw(beam, stations_ecef_m)
-    rows = np.flatnonzero(read.sound & (own_mw > _LEAST_SHARE * (own_mw + rest_mw)))
+    rows = np.flatnonzero(read.healthy & (own_mw > _LEAST_SHARE * (own_mw + rest_mw)))
     columns = stations_ecef_m[rows], read.reading_dbm[rows], rest_mw[rows]
     return _Window(sum(read.update.period) // 2, beam, [read.stations[row] for row in rows], *columns)
 

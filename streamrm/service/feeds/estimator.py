@@ -16,7 +16,7 @@ from streamrm.radiomap.alerts.blindness import loss_event
 from streamrm.reports.cadence import Cadence
 from streamrm.reports.records import Feed, Window
 from streamrm.reports.windows import HELD
-from streamrm.service.connections import REDIS_ERRORS, pauses_s
+from streamrm.service.connections import REDIS_ERRORS, REDIS_PAUSE_S, pauses_s
 from streamrm.service.context import ServiceContext
 from streamrm.service.feeds.recovery import Recovery
 from streamrm.service.feeds.retirement import deployment_of
@@ -36,6 +36,9 @@ from streamrm.times import to_rfc3339
 log = logging.getLogger(__name__)
 
 _PROGRESS_S = 0.5  # how long outcomes wait for a window's commit before they get their own
+_LONGEST_AWAITED_WINDOW_S = 5.0  # the counts must not lag by a whole long window
+_LONG_ENTRY_REPORTS = 100  # after more, the other feeds get a turn
+_SILENCE_SLACK_S = 1.0  # for intake's mark of a silence to reach the journal
 _RETRY_S = 5.0
 _NO_REFUSALS = ("accepted", "duplicate", "ignored", "lost")
 
@@ -110,7 +113,7 @@ class FeedEstimator:
                 self.supervisor.note_refusal()
                 if self.throttle.allows("redis"):
                     log.warning("a feed waits for Redis", extra=fields | {"error": describe(error)})
-                await asyncio.sleep(0.5)
+                await asyncio.sleep(REDIS_PAUSE_S)
             except Exception as error:
                 self.metrics.feed_errors.labels(self.feed.name).inc()
                 self.supervisor.note_stop(_in_words(error))
@@ -183,7 +186,7 @@ class _Run:
 
     @property
     def _patience_s(self) -> float:
-        return min(self._feed.config.window_s, 5.0) + _PROGRESS_S
+        return min(self._feed.config.window_s, _LONGEST_AWAITED_WINDOW_S) + _PROGRESS_S
 
     async def _process(self, entry: Entry) -> None:
         windows = self._unpublished(self._admit(entry))
@@ -191,7 +194,7 @@ class _Run:
             await self._publish(window, self._progress() if window is windows[-1] else None)
             self._metrics.latency.labels(self._feed.name).observe(max(0.0, time.time() - entry.at_ms / 1000))
         self._supervisor.position = entry.position
-        if len(entry.reports) > 100:
+        if len(entry.reports) > _LONG_ENTRY_REPORTS:
             await asyncio.sleep(0)
 
     def _unpublished(self, windows: list[Window]) -> list[Window]:
@@ -251,7 +254,7 @@ class _Run:
     async def _announce_silence(self) -> None:
         silent_s = time.monotonic() - self._accepted_s
         # Not before the open windows have closed, or they would at once announce a recovery.
-        if silent_s < quiet_s(self._feed.config, self._owner.settings) + 1:
+        if silent_s < quiet_s(self._feed.config, self._owner.settings) + _SILENCE_SLACK_S:
             return
         silence = partial(mark_silence, self._state.alerts, self._feed, silent_s, time.time_ns(), live=True)
         if not silence()[1] or (await self._owner.journal.backlog(self._position)).reports:

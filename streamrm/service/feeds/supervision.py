@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _WATCH_S = 0.5
 _PATIENCE_S = 5.0  # with a trouble that often passes by itself
 _LONGEST_STEP_S = 30.0  # or three windows
+_LONGEST_STEP_WINDOWS = 3  # if those are longer
 _CAUSE, _STALE = "service", "stale"
 _OF_SILENCE = ("streamrm.feed.stale", "streamrm.feed.resumed")
 
@@ -132,7 +133,7 @@ class Supervisor:
         self._full_since_s = (self._full_since_s or now_s) if self._redis_trouble() == FULL else None
         if self._step_since_s is None or self._slow_step:
             return
-        longest_s = max(_LONGEST_STEP_S, 3 * self._feed.config.window_s)
+        longest_s = max(_LONGEST_STEP_S, _LONGEST_STEP_WINDOWS * self._feed.config.window_s)
         if now_s - self._step_since_s > longest_s:
             self._slow_step = f"a step has taken over {longest_s:g} s"
         elif now_s - self._step_since_s > _PATIENCE_S:

@@ -16,6 +16,7 @@ _NAMES = {"hotspot": "StreamrmHotspot", "watch": "StreamrmWatchExceeded", "feed"
 _TEST_NAME = "StreamrmTest"
 _RESEND_S = 60.0
 _LIFETIME_S = 3600.0  # an alert outlives a restart of the service, since no news is not good news
+_LIFETIME_RESENDS = 4  # if those take longer
 _TEST_LIFETIME_S = 300.0
 _CLOCK_SLACK_S = 5  # an end that is still ahead on Alertmanager's clock would not resolve
 
@@ -57,7 +58,9 @@ class AlertmanagerSender(HttpSender):
         name = _NAMES.get(family(event.type), _TEST_NAME)
         labels = {"alertname": name, "feed": event.data.feed, "subject": event.subject, "severity": "warning"}
         happened = to_rfc3339(min(from_rfc3339(event.time), now_ns - _CLOCK_SLACK_S * NS_PER_S))
-        lifetime_s = _TEST_LIFETIME_S if name == _TEST_NAME else max(_LIFETIME_S, 4 * self.resend_s)
+        lifetime_s = (
+            _TEST_LIFETIME_S if name == _TEST_NAME else max(_LIFETIME_S, _LIFETIME_RESENDS * self.resend_s)
+        )
         firing = {"startsAt": happened, "endsAt": to_rfc3339(now_ns + round(lifetime_s * NS_PER_S))}
         return {
             "labels": labels | (self.hook.labels or {}),

@@ -12,6 +12,7 @@ import msgspec
 from streamrm.config.explain import nearest
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
+from streamrm.quoting import shown
 from streamrm.radiomap.alerts.events import feed_event
 from streamrm.reports.tables import load_feeds
 from streamrm.service.connections import REDIS_ERRORS, connect_redis_sync
@@ -42,7 +43,7 @@ def _check_watch_points(config: Config) -> None:
         known = [p.name for name, feed in feeds.items() if name in (hook.feeds or feeds) for p in feed.watch]
         for name in hook.watch:
             if name not in known:
-                raise InputError(f"hooks[{index}].watch: {name[:64]!r} is unknown: {nearest(name, known)}")
+                raise InputError(f"hooks[{index}].watch: {shown(name)} is unknown: {nearest(name, known)}")
 
 
 def check_hooks(config: Config) -> list[str]:

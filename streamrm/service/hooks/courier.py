@@ -7,7 +7,7 @@ import random
 from contextlib import suppress
 
 from streamrm.errors import InputError
-from streamrm.service.connections import REDIS_ERRORS
+from streamrm.service.connections import REDIS_ERRORS, REDIS_PAUSE_S
 from streamrm.service.context import ServiceContext
 from streamrm.service.hooks.gate import Gate, Passage
 from streamrm.service.hooks.hook import Hook, decode_event
@@ -20,15 +20,18 @@ from streamrm.service.secrets import describe
 log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF_S = 0.25
+_MOST_DOUBLINGS = 40  # beyond any `max_backoff_s`, and short of an overflow
+_JITTER = (0.8, 1.0)
 LEAST_ATTEMPTS = 3
 _REVIEW_HELD_S = 1.0
-_REDIS_PAUSE_S = 0.5
+_REVIEW_IDLE_S = 60.0
 _STOPPED_PAUSE_S = 5.0
 
 
 def backoff_s(failures: int, longest_s: float) -> float:
     """Doubles, with some jitter so that senders do not return to a receiver all at once."""
-    return float(min(_FIRST_BACKOFF_S * 2 ** min(failures - 1, 40), longest_s) * random.uniform(0.8, 1))
+    doubled_s = _FIRST_BACKOFF_S * 2 ** min(failures - 1, _MOST_DOUBLINGS)
+    return float(min(doubled_s, longest_s) * random.uniform(*_JITTER))
 
 
 class Courier:
@@ -75,7 +78,7 @@ class Courier:
         if isinstance(error, REDIS_ERRORS) and "WRONGTYPE" not in str(error):
             if self._throttle.allows("redis"):
                 log.warning("a hook waits for Redis", extra=facts)
-            return _REDIS_PAUSE_S
+            return REDIS_PAUSE_S
         if not isinstance(error, InputError):
             keys = " ".join(key for ledger in self._ledgers.values() for key in ledger.own_keys)
             facts["error"] += f". If what Redis keeps for it is damaged, start it afresh: DEL {keys}"
@@ -103,7 +106,7 @@ class Courier:
             self._note_working()
             holding = any(gate.is_holding for gate in self._gates.values())
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(wait_s, _REVIEW_HELD_S if holding else 60)):
+                async with asyncio.timeout(min(wait_s, _REVIEW_HELD_S if holding else _REVIEW_IDLE_S)):
                     await self._stirred.wait()
 
     async def _release_due(self) -> bool:

@@ -13,6 +13,7 @@ from streamrm.config.explain import nearest
 from streamrm.config.hooks import HookConfig
 from streamrm.config.root import Config
 from streamrm.errors import InputError
+from streamrm.quoting import shown
 from streamrm.radiomap.alerts import Event
 from streamrm.service.hooks.alertmanager import AlertmanagerSender
 from streamrm.service.hooks.http import WebhookSender
@@ -96,7 +97,7 @@ def _check_table(config: Config) -> None:
         for feed in hook.feeds:
             if feed not in config.feeds:
                 raise InputError(
-                    f"hooks[{index}].feeds: {feed[:64]!r} is unknown: {nearest(feed, config.feeds)}"
+                    f"hooks[{index}].feeds: {shown(feed)} is unknown: {nearest(feed, config.feeds)}"
                 )
 
 

@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 from urllib.parse import urlencode
 
 from streamrm.config.root import Config
+from streamrm.quoting import printable
 from streamrm.radiomap.alerts import Event
 from streamrm.radiomap.alerts.events import WatchReading
 from streamrm.radiomap.alerts.wording import name_causes, name_duration, name_pass, name_place
 from streamrm.service.hooks.filters import Facts, alert_key, family, opens, resolves
-from streamrm.terminal import printable
 from streamrm.times import from_rfc3339, to_rfc3339
 
 _MOST_SINGLY = 3  # hotspots; more are summed up
@@ -27,6 +27,8 @@ _HEADLINES = {
     "resumed": "reports again",
     "restored": "sees again",
 }
+_TITLE_MARKUP_CHARS = 8
+_REST_CHARS, _LEAST_CHARS = 35, 20  # for the count of what is left out, and of a paragraph that is cut
 
 
 class Notification(NamedTuple):
@@ -111,7 +113,7 @@ class Composer:
         """If a line for each excess does not fit, each watch point gets one. At worst some are counted."""
         alerts = sorted(_alerts(events), key=lambda each: not each.is_open)
         title = printable(self._title(alerts))[:_MOST_TITLE_CHARS]
-        room = most_chars - len(title) - 8  # some services put the title in the body
+        room = most_chars - len(title) - _TITLE_MARKUP_CHARS  # some services put the title in the body
         for brief in (False, True):
             paragraphs = [*map(printable, preface), *self._paragraphs(alerts, brief)]
             if len("\n\n".join(paragraphs)) <= room:
@@ -271,5 +273,5 @@ def _shortened(paragraphs: Sequence[str], room: int) -> list[str]:
         if (used := used + len(paragraph) + 2) > room:
             break
         kept.append(paragraph)
-    kept = kept or [bare[0][: max(room - 35, 20)] + "…"]
+    kept = kept or [bare[0][: max(room - _REST_CHARS, _LEAST_CHARS)] + "…"]
     return kept + [f"And {len(bare) - len(kept):,} more, on the page."] * (len(kept) < len(bare))

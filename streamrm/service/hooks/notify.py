@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from streamrm.config.hooks import HookConfig
 from streamrm.config.root import Config
 from streamrm.errors import InputError
+from streamrm.quoting import LONGEST_QUOTE
 from streamrm.radiomap.alerts import Event
 from streamrm.service.hooks.messages import Composer
 from streamrm.service.hooks.sender import DeliveryError, Sender
@@ -67,7 +68,9 @@ class NotifySender(Sender):
         with self._apprise.notify(body, title, message.tone, body_format="text") as result:
             if not result:
                 reasons = dict.fromkeys(" ".join(entry.message.split()) for entry in result.logs())
-                raise DeliveryError(" ".join(reasons)[:300] or "the service did not take the message")
+                raise DeliveryError(
+                    " ".join(reasons)[:LONGEST_QUOTE] or "the service did not take the message"
+                )
 
 
 def inert(text: str) -> str:

@@ -15,6 +15,7 @@ from redis.exceptions import OutOfMemoryError, ResponseError
 from streamrm.config.feed import FeedConfig
 from streamrm.config.servers import ServiceConfig
 from streamrm.errors import StreamrmError
+from streamrm.quoting import LONGEST_QUOTE
 from streamrm.reports.messages import MessageReader
 from streamrm.reports.outcomes import OUTCOMES, Rejection
 from streamrm.service.connections import REDIS_ERRORS, pauses_s
@@ -36,8 +37,9 @@ _TRICKLE_MESSAGES = 10  # below any broker's in-flight limit, so gathering more 
 _GATHER_S = 0.01
 _GRACE_SILENCES = 3  # after an outage, stations take their own time to reconnect
 _SHED_AFTER_S = 30.0
-_DRAIN_S = 3.0
+_DRAIN_S, _DRAIN_POLL_S = 3.0, 0.05
 _SHOW_S = 0.25
+_MARK_AGAIN_S = 1.0  # after Redis has refused the mark of a silence
 
 
 def quiet_s(feed: FeedConfig, service: ServiceConfig) -> float:
@@ -140,9 +142,9 @@ class Intake:
     async def drain(self) -> None:
         """Waits, though not for long, until the broker has nothing more."""
         deadline_s = time.monotonic() + _DRAIN_S
-        await asyncio.sleep(0.05)
+        await asyncio.sleep(_DRAIN_POLL_S)
         while self.subscribed and self._busy and time.monotonic() < deadline_s:  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_DRAIN_POLL_S)
 
     def _set_subscribed(self, subscribed: bool) -> None:
         self.subscribed = subscribed
@@ -221,7 +223,12 @@ class Intake:
     def _log_rejection(self, rejection: Rejection, topic: str) -> None:
         feed, outcome = rejection.feed, rejection.outcome
         if outcome != "ignored" and self._throttle.allows(feed, outcome):
-            fields = {"feed": feed, "outcome": outcome, "topic": topic[:200], "detail": rejection.detail}
+            fields = {
+                "feed": feed,
+                "outcome": outcome,
+                "topic": topic[:LONGEST_QUOTE],
+                "detail": rejection.detail,
+            }
             if outcome == "unknown_feed":
                 fields["client_id"] = self.client_id
                 fields["hint"] = "if it is another deployment's, the two must not share mqtt.client_id"
@@ -287,5 +294,5 @@ class Intake:
             try:
                 left_s = await self._journals[feed].mark_silence(needed_s + unheard_s)
             except REDIS_ERRORS:
-                left_s = 1.0
+                left_s = _MARK_AGAIN_S
             self._silence_due_s[feed] = subscription.heard_s + min(left_s, needed_s)

@@ -18,6 +18,7 @@ from streamrm.times import to_rfc3339
 log = logging.getLogger(__name__)
 
 SILENT_START_S = 10.0  # or three windows, if that is longer
+_SILENT_START_WINDOWS = 3  # if those are longer
 _HANG_UP_GAP_S = 10.0  # at most, between those of one quarrel
 _QUARREL_S = 2.5  # longer than a standby takes to hand back
 _HANG_UPS = 4
@@ -42,7 +43,7 @@ class Reception:
         self._losses = [context.metrics.losses.labels(feed, _LOSS) for feed in context.feeds]
         self._untold: dict[str, Event] = {}  # by feed, until Redis has taken them
         windows_s = [feed.window_s for feed in context.config.feeds.values()]
-        self._patience_s = max(SILENT_START_S, 3 * min(windows_s))
+        self._patience_s = max(SILENT_START_S, _SILENT_START_WINDOWS * min(windows_s))
         self._subscribed_s: float | None = None  # for the first time
         self._ever_heard = self._was_away = False
         self._silent = self._at_most_once = False

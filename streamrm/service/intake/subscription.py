@@ -24,6 +24,7 @@ from streamrm.service.secrets import read_login
 _PING_S = 0.25
 _HITCH_S = 2.0
 _KEEPALIVE_S = 30
+_READ_S = 1.0  # so that intake sees to silences even while nothing comes
 
 
 class Unavailable(ConnectionError):
@@ -116,7 +117,7 @@ class Subscription:
     async def receive(self) -> list[MQTTMessage]:
         """The messages that have arrived, in order. Waits only a moment for some."""
         try:
-            async with asyncio.timeout(1):
+            async with asyncio.timeout(_READ_S):
                 data = await self._stream.read()
         except TimeoutError:
             self._empty_reads += 1

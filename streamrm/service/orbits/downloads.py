@@ -17,6 +17,7 @@ import streamrm
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
 from streamrm.files.outputs import write_whole
+from streamrm.quoting import LONGEST_QUOTE
 from streamrm.service.orbits.sharing import SharedRecord
 from streamrm.sky.elements import MAX_FILE_BYTES, Elements, read_elements
 from streamrm.sky.shrinkage import has_shrunk
@@ -92,7 +93,7 @@ def _fetch(url: str, on_move: Callable[[str], None]) -> bytes:
                         return _read_body(response)
                     request, reached = response.next_request, True
                     if for_good := for_good and response.status_code in _MOVED:
-                        on_move(public_url(str(request.url))[:300])
+                        on_move(public_url(str(request.url))[:LONGEST_QUOTE])
     except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
         if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not reached:
             raise _UnreachedError(f"cannot connect ({error})") from None

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 _TURN_S = 330.0  # longer than any download may take
 _KEEP_S = 30 * 86_400
+_POLL_S = 0.25
 
 
 class SharingAway(Exception):
@@ -34,7 +35,7 @@ class SharedRecord:
         """Waits for any other process's download, and gives the record, or nothing."""
         try:
             self._redis = connect_redis_sync(self._config)
-            lock = self._redis.lock(f"{self.key}:turn", timeout=_TURN_S, sleep=0.25)
+            lock = self._redis.lock(f"{self.key}:turn", timeout=_TURN_S, sleep=_POLL_S)
             stored = b""
             with suppress(ResponseError):
                 lock.acquire()

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 200
 _OUTAGE_LIMIT_S = 60.0
+_PACE_REPORTS, _LEAST_PACE_REPORTS = 5, 3  # for a median that one wrong clock cannot move
+_SHORTEST_SLEEP_S = 0.005
 
 
 class _Pace:
@@ -31,12 +33,12 @@ class _Pace:
 
     def __init__(self, speed: float) -> None:
         self._speed = speed
-        self._recent_ns: deque[int] = deque(maxlen=5)
+        self._recent_ns: deque[int] = deque(maxlen=_PACE_REPORTS)
         self._origin: tuple[int, float] | None = None
 
     def due_s(self, time_ns: int) -> float:
         self._recent_ns.append(time_ns)
-        if not self._speed or len(self._recent_ns) < 3:
+        if not self._speed or len(self._recent_ns) < _LEAST_PACE_REPORTS:
             return 0.0
         reached_ns = median_low(self._recent_ns)
         first_ns, first_s = self._origin = self._origin or (reached_ns, time.monotonic())
@@ -49,7 +51,7 @@ async def paced_batches(reports: Iterable[Report], speed: float) -> AsyncIterato
     batch: list[Report] = []
     for report in reports:
         due_s = pace.due_s(report.time_ns)
-        if due_s > time.monotonic() + 0.005 or len(batch) >= _IN_FLIGHT:
+        if due_s > time.monotonic() + _SHORTEST_SLEEP_S or len(batch) >= _IN_FLIGHT:
             yield batch
             batch = []
             await asyncio.sleep(due_s - time.monotonic())

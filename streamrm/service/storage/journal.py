@@ -22,6 +22,7 @@ from streamrm.versions import refuse_later
 JOURNAL_VERSION = 2
 _PAGE_ENTRIES = 100
 _PACKET_IDS = 65_535  # no broker can have more messages unacknowledged
+_NONCE_BYTES, _RECEIPT_BYTES = 8, 8
 
 _decode_rows = msgspec.msgpack.Decoder(list[StoredReport]).decode
 
@@ -162,7 +163,7 @@ class Batch(NamedTuple):
     @classmethod
     def empty(cls) -> "Batch":
         """With a nonce of its own."""
-        return cls([], {}, [], secrets.token_bytes(8))
+        return cls([], {}, [], secrets.token_bytes(_NONCE_BYTES))
 
 
 def flattened(pairs: Mapping[Any, Any]) -> list[Any]:
@@ -202,8 +203,9 @@ class Journal:
     async def receipts(self, client_id: str) -> set[int]:
         """Those of the last messages written, whose acknowledgements may not have reached the broker."""
         batches: Any = await self._redis.lrange(self._keys.receipts(client_id), 0, -1)
-        newest = b"".join(batch[8:] for batch in reversed(batches))[-8 * _PACKET_IDS :]
-        return set(struct.unpack(f"<{len(newest) // 8}Q", newest))
+        packed = b"".join(batch[_NONCE_BYTES:] for batch in reversed(batches))
+        newest = packed[-_RECEIPT_BYTES * _PACKET_IDS :]
+        return set(struct.unpack(f"<{len(newest) // _RECEIPT_BYTES}Q", newest))
 
     async def mark_silence(self, quiet_s: float) -> float:
         """Records a silence, once, if no report has come for so long. Returns the seconds until one could."""

@@ -19,6 +19,7 @@ from streamrm.config.servers import RedisConfig
 from streamrm.errors import InputError
 from streamrm.files.text import open_input, read_text, stream_lines
 from streamrm.limits import MAX_REPORT_FILE_BYTES, MAX_TABLE_BYTES
+from streamrm.quoting import MOST_LISTED
 from streamrm.radiomap.map import RadioMap
 from streamrm.radiomap.peaks import estimated_ns
 from streamrm.radiomap.period import ALL_TIME, Period, parse_time
@@ -75,7 +76,7 @@ def _of_one_feed(updates: Iterable[Update], feed: str | None, where: str) -> Ite
 
 def choose_feed(feeds: Collection[str], wanted: str | None, where: str) -> str:
     """The wanted feed, or the only one. Otherwise raises InputError, which lists those in `where`."""
-    names = ", ".join(map(repr, sorted(feeds)[:20]))
+    names = ", ".join(map(repr, sorted(feeds)[:MOST_LISTED]))
     if not feeds:
         raise InputError(f"{where} holds no updates")
     if wanted is None and len(feeds) > 1:

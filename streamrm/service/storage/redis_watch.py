@@ -38,6 +38,7 @@ _REFUSALS = {
     "NOREPLICAS": "has too few replicas to take writes",
     "max number of clients": "takes no more connections (maxclients)",
 }
+_PROBE_S, _PROBE_AGAIN_S = 1.0, 0.2  # after an answer, and after none
 
 
 class _OtherServer(ResponseError):
@@ -90,7 +91,7 @@ class RedisWatch:
                 self._note_failure(error, answered)
             self._probing_since_s = None
             self._connected.set(answered)
-            await asyncio.sleep(1.0 if answered else 0.2)
+            await asyncio.sleep(_PROBE_S if answered else _PROBE_AGAIN_S)
 
     async def _write(self) -> None:
         """Now and then through a new connection first, whose write the pooled ones must then see."""

@@ -59,7 +59,7 @@ def _activity(pid: int) -> tuple[str, int]:
     """A process's state and its ticks on the processor, where the system shows them."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-        return fields[0], int(fields[11]) + int(fields[12])
+        return fields[0], int(fields[11]) + int(fields[12])  # state, utime and stime of proc(5)
     except (OSError, IndexError, ValueError):
         return "", 0
 

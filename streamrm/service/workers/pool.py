@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _DEATHS_PER_WINDOW = 3
 _PATIENCE_S = 20.0
+_RETRY_S = 0.5
 
 
 class Workers:
@@ -93,7 +94,7 @@ class Workers:
             try:
                 return action()
             except WorkersDown:
-                if time.monotonic() > deadline_s or self._closed.wait(0.5):
+                if time.monotonic() > deadline_s or self._closed.wait(_RETRY_S):
                     raise
 
 

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 _SAVED = Path("broker.queue")
 _MOST_FILES = 1 << 20  # Linux's own ceiling, where the hard limit says that there is none
 _SPARE_FILES = 64  # for intake, and to tell the clients over the limit so
+_BACKLOG = 1024  # connections: after a restart, all the stations come back at once
 
 
 def _raise_open_files() -> int:
@@ -55,7 +56,7 @@ async def _serve(port: int, intake_id: str) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     broker = Broker(Router(intake_id), _raise_open_files() - _SPARE_FILES)
-    server = await loop.create_server(lambda: Connection(broker), LOOPBACK, port, backlog=1024)
+    server = await loop.create_server(lambda: Connection(broker), LOOPBACK, port, backlog=_BACKLOG)
     if intake_id:
         _restore(broker.router)
     while not stop.is_set():

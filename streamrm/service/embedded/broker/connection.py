@@ -10,6 +10,7 @@ from typing import cast
 
 from paho.mqtt.packettypes import PacketTypes
 
+from streamrm.quoting import LONGEST_QUOTE
 from streamrm.service.embedded.broker import packets
 from streamrm.service.embedded.broker.packets import Answer, Fields, Message, packet
 from streamrm.service.embedded.broker.sessions import Router, Session
@@ -17,6 +18,7 @@ from streamrm.service.embedded.broker.sessions import Router, Session
 log = logging.getLogger(__name__)
 
 _LOGIN_S = 10.0
+_KEEPALIVES = 1.5  # of silence that end a connection, as MQTT prescribes
 _IN_FLIGHT = 1000
 _WRITE_BYTES = 256 * 1024  # to one client, before the others have their turn
 _REFUSED_FILTER = 0x80
@@ -99,7 +101,7 @@ class Connection(asyncio.Protocol):
             while self in self._broker.connections and (found := packets.pop_packet(self._incoming)):
                 self._handle(*found)
         except Exception as error:
-            client = self._session.client_id[:100] if self._session else ""
+            client = self._session.client_id[:LONGEST_QUOTE] if self._session else ""
             log.warning("dropped the client %r: %s", client, error)
             self.close()
         self._flush()
@@ -150,7 +152,7 @@ class Connection(asyncio.Protocol):
             log.warning(obstacle)
             return self._refuse(Answer.UNAVAILABLE)
         self._session, resumed = self._router.open(login, self)
-        self._will, self._patience_s = login.will, 1.5 * login.keepalive_s
+        self._will, self._patience_s = login.will, _KEEPALIVES * login.keepalive_s
         self._window = min(_IN_FLIGHT, login.receive_maximum)
         self._outgoing += packets.connack(Answer.ACCEPTED, self._v5, resumed=resumed, assigned_id=assigned_id)
         for packet_id, message in self._session.in_flight.items():

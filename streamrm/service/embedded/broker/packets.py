@@ -6,10 +6,15 @@ from typing import NamedTuple
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from streamrm.quoting import LONGEST_QUOTE
+
 # Above intake's own limit, so that an oversized report is counted rather than cut off.
 MAX_PACKET_BYTES = 16 * 1024 * 1024
 LAST_PACKET_ID = 65_535
 SHARED = "$share/"
+_OVERHEAD_BYTES = 200  # that Python adds to each message
+_CLEAN_START, _HAS_WILL, _WILL_RETAIN = 0x02, 0x04, 0x20  # among a CONNECT's flags
+_SERVER_UNAVAILABLE = 0x88  # a reason code of MQTT 5
 
 
 class Answer(IntEnum):
@@ -31,8 +36,8 @@ class Message(NamedTuple):
 
     @property
     def held_bytes(self) -> int:
-        """Of memory, with what Python adds to each."""
-        return len(self.topic) + len(self.payload) + len(self.properties) + 200
+        """Of memory."""
+        return len(self.topic) + len(self.payload) + len(self.properties) + _OVERHEAD_BYTES
 
 
 class Login(NamedTuple):
@@ -133,10 +138,10 @@ def read_login(fields: Fields) -> Login | None:
     asked = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     if properties := fields.properties():
         asked.unpack(_counted(properties))  # type: ignore[no-untyped-call]
-    client_id, clean_start, will = fields.text(), bool(flags & 0x02), None
-    if flags & 0x04:
+    client_id, clean_start, will = fields.text(), bool(flags & _CLEAN_START), None
+    if flags & _HAS_WILL:
         fields.properties()
-        will = Message(_topic(fields), fields.binary(), flags >> 3 & 3, bool(flags & 0x20))
+        will = Message(_topic(fields), fields.binary(), flags >> 3 & 3, bool(flags & _WILL_RETAIN))
     lasting = getattr(asked, "SessionExpiryInterval", 0) > 0 if fields.v5 else not clean_start
     receive_maximum = getattr(asked, "ReceiveMaximum", LAST_PACKET_ID)
     return Login(client_id, clean_start, lasting and bool(client_id), keepalive_s, receive_maximum, will)
@@ -155,7 +160,7 @@ def read_message(fields: Fields, flags: int) -> tuple[int, Message]:
 def _topic(fields: Fields) -> str:
     topic = fields.text()
     if not topic or "+" in topic or "#" in topic or "\0" in topic:
-        raise ValueError(f"{topic[:200]!r} is no topic to publish to")
+        raise ValueError(f"{topic[:LONGEST_QUOTE]!r} is no topic to publish to")
     return topic
 
 
@@ -186,7 +191,7 @@ def connack(answer: Answer, v5: bool, *, resumed: bool = False, assigned_id: str
     offered.MaximumPacketSize, offered.SubscriptionIdentifierAvailable = MAX_PACKET_BYTES, 0
     if assigned_id:
         offered.AssignedClientIdentifier = assigned_id
-    code = 0x88 if answer else 0  # "server unavailable"
+    code = _SERVER_UNAVAILABLE if answer else 0
     return packet(PacketTypes.CONNACK, bytes([resumed, code]), offered.pack())  # type: ignore[no-untyped-call]
 
 

@@ -25,6 +25,7 @@ from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 from streamrm.config.archive import FILE_NAME
 from streamrm.config.root import Config
 from streamrm.errors import InputError, StreamrmError
+from streamrm.quoting import LONGEST_QUOTE
 from streamrm.service.secrets import conceal, describe, read_secret
 from streamrm.service.storage.archive.schema import METADATA, SCHEMA, VERSION
 from streamrm.versions import refuse_later
@@ -70,7 +71,7 @@ class Database:
         except (SQLAlchemyError, OSError) as error:
             self._checked = False
             self._engine.dispose()  # the file may have been replaced, or the server restarted
-            reason = " ".join(describe(getattr(error, "orig", None) or error).split())[:300]
+            reason = " ".join(describe(getattr(error, "orig", None) or error).split())[:LONGEST_QUOTE]
             raise ArchiveError(f"the archive ({self.place}) cannot be {verb}: {reason}") from None
 
     def exists(self) -> bool:

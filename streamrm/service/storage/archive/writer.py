@@ -44,6 +44,7 @@ _BLOCKS_AFTER = (
     .where(UPDATES.c.feed == bindparam("feed"), UPDATES.c.end_ns > bindparam("after_ns"))
     .order_by(UPDATES.c.end_ns)
 )
+_END_REPORTS = 5  # at each end of a page, whose median time is taken for that end
 
 
 class Overtaken(Exception):
@@ -270,7 +271,7 @@ class _Writing:
         # The middle one's time places a gap, since the first or last may be of a wrong clock.
         ends = [
             sorted(each.time_ns for each in part)[len(part) // 2]
-            for part in (reports[:5], reports[-5:])
+            for part in (reports[:_END_REPORTS], reports[-_END_REPORTS:])
             if part
         ]
         missed = max(through - before - len(reports) - self.lost["reports"], 0)
