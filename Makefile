@@ -1,20 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Many images turn bytecode off, and then each worker and each command under test compiles the package anew.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
 
 .PHONY: demo quick test lint lowest soak lock
 
 demo: .venv/runtime.installed
 	$(BIN)/streamrm demo $(ARGS)
 
-# Those that need no server, but for the ones that track whole scenes and passes.
+# The tests that need no server, but for the slow ones and those that track whole scenes and passes.
 quick: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS) $(addprefix tests/,config pipeline radiomap reports sky simulation) \
-		$(addprefix tests/estimation/test_,exchange.py line_kernels.py paper.py paper_parts.py snapshot.py) \
+	$(PYTEST) -m "not slow" $(ARGS) $(addprefix tests/,config pipeline radiomap reports sky simulation) \
+		$(addprefix tests/estimation/test_,exchange.py kernels.py line_kernels.py paper.py paper_parts.py) \
+		$(addprefix tests/estimation/test_,snapshot.py track_ids.py) \
 		$(addprefix tests/cli/test_,cases.py init_and_check.py output_guard.py) \
+		tests/archive/test_blocks.py $(addprefix tests/manual/test_,links.py reference.py) \
 		--ignore tests/simulation/test_simulate_command.py
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -201,6 +201,7 @@ def test_stations_taken_in_blocks_give_the_sum_of_the_parts():
     np.testing.assert_allclose(whole.loss, np.concatenate([each.loss for each in parts]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["airy", "array"])
 def test_an_exact_footprint_puts_its_own_satellite_first(pattern):
     scene = make_scene(duration_s=1, beams__most=0, region__side_km=50)
@@ -295,6 +296,7 @@ print(*sorted(signatures() - loaded), sep="\\n", end="")
 """
 
 
+@pytest.mark.slow
 def test_no_window_waits_for_a_kernel_to_compile():
     """In a process of its own, where no other test has called them."""
     root = Path(__file__).parents[2]

@@ -42,6 +42,7 @@ def test_recovers_a_beam_in_additive_noise(pattern):
     assert_one_beam(fit(beam(EAST, pattern=pattern) + noise(0.005), pattern=pattern), EAST)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("floor", ["fit", 0.03])
 def test_recovers_a_beam_and_the_floor_in_db(pattern, floor):
@@ -96,6 +97,7 @@ def test_finds_two_beams(criterion):
     assert found.power_at(STATIONS) == pytest.approx(TWO_BEAMS, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["bic", "glrt"])
 @pytest.mark.parametrize("model", ["additive", "db"])
 def test_names_nothing_in_noise(criterion, model):
@@ -115,6 +117,7 @@ def test_widths_stay_within_their_bounds(bounds):
     assert all(bounds[0] <= each.width_deg <= bounds[1] for each in found.beams)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["additive", "db"])
 @pytest.mark.parametrize("unit", [1e-13, 7e8])
 def test_the_unit_of_power_changes_nothing(model, unit):

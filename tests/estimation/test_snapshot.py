@@ -87,6 +87,7 @@ def test_bad_arguments_are_refused_by_name(change, message):
         streamrm.estimate_snapshot(**call | change(call))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [21, 59, 65])
 def test_wrong_names_that_prop_one_another_up_are_not_sure(index):
     """Weak beams are missed in these, and no exchange of one satellite comes within 7 nats of the fit."""

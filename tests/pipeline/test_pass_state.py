@@ -41,6 +41,7 @@ def after(sample):
     return results
 
 
+@pytest.mark.slow
 def test_the_pass_keeps_its_track_and_is_named_on_all_of_its_power(sample, after):
     assert msgspec.msgpack.decode(sample.state)["version"] == 1
     before, first = decode_update(sample.update), after[0].update

@@ -124,6 +124,7 @@ def test_a_share_that_hovers_at_a_half_merges_once():
     assert player.kinds.count("appeared") == 2 and player.kinds.count("cleared") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hotspot_dbm", "glimpsed"), [(-103.0, 0), (-103.0, 3), (-95.0, 0), (-89.0, 0)])
 def test_many_hopping_cells_are_one_hotspot_with_few_events(hotspot_dbm, glimpsed):
     player, random = Player(hotspot_dbm=hotspot_dbm), np.random.default_rng(0)

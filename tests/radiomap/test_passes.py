@@ -53,6 +53,7 @@ def test_a_curve_breaks_under_the_horizon():
     assert [(line[0][0], line[-1][0]) for line in lines] == [(50, 145), (175, 295)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("heard", "titles"),
     [
@@ -77,6 +78,7 @@ def test_of_many_stations_all_are_dots_and_the_most_heard_get_curves():
     assert dot_count(chart.panels[0]) == 96 and len(chart.panels[0].curves[0]) == len(chart.stations) == 4
 
 
+@pytest.mark.slow
 def test_a_replay_tells_and_plots_each_pass_as_last_judged(tmp_path):
     ku = Publisher()
     summary = Summary("reports.csv", {"ku": ku.feed}, print, None)

@@ -97,6 +97,7 @@ def answers(tmp_path_factory, pytestconfig):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_past_a_limit_the_refusal_names_it(answers, name):
     assert CASES[name][1] in answers[name]

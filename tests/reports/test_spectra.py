@@ -24,6 +24,7 @@ def lines_hz(rows, tool, *bands):
     return [strongest_line_hz(each.spectrum, *each.band) for each in readings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bins", [1, 2, 4, 5, 8, 16, 64, 1024, 65_536])
 @pytest.mark.parametrize("averages", [1, 4, 1000])
 @pytest.mark.parametrize("roll_off_db", [0, 8])

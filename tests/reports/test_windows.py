@@ -381,6 +381,7 @@ def _history(feed, steps, restart):
     return calls, settled + windower.pop_settled(), [window.start_ns for window in closed], rows
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=120, deadline=None, database=None)
 @given(st.sampled_from([1, 2, 3, 12]), _STEPS)
 def test_every_report_is_in_one_window_or_refused_whatever_the_restarts(count, steps):

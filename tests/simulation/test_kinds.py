@@ -14,6 +14,7 @@ from tests.support.scenes import SCENARIOS, SMALL_SKY, make_scene
 
 FEW = {"stations__count": 8, "watch_points": 2}
 EXACT = {"stations__fading_db": 0, "faults": {}, "delivery": {}, "sky__shells": SMALL_SKY}
+pytestmark = pytest.mark.slow
 
 
 def signal_db(window):

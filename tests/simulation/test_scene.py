@@ -131,6 +131,7 @@ def test_beams_can_switch_inside_a_window_and_drift():
     assert 0.5 < abs(beams[7].peak_dbm - beams[0].peak_dbm) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lat_deg, lon_deg", [(-17, 180), (78, 15), (-90, 0), (0, -179)])
 def test_any_place_has_beams_and_a_box_that_holds_its_stations(lat_deg, lon_deg):
     place = {"region__lat_deg": lat_deg, "region__lon_deg": lon_deg}

@@ -54,6 +54,7 @@ def test_positions_and_velocities_are_skyfields(write, elapsed_s):
         assert length(view.velocity_ecef_m_s[row] - velocity.m_per_s) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bbox",
     [(3, 46, 10, 51), (175, -20, -175, -14), (-180, 80, 180, 90), (-100, -60, 120, -55), (0, -88, 1, 88)],

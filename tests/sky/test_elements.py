@@ -198,6 +198,7 @@ def test_too_many_bytes(pack, monkeypatch):
         read_elements(pack(b" " * 2**21), "sky.gz")
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from(WRITERS), st.data())
 def test_damage_gives_a_refusal_or_a_usable_catalogue(write, data):
@@ -227,6 +228,7 @@ def test_kvn_cut_within_a_number_is_skipped():
     assert (found.sets, len(found.skipped)) == (EXPECTED[:2], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not ORBITS.exists(), reason="../shared/orbits is absent")
 def test_real_files_load_whole_and_agree_between_formats():
     loaded = {path.name: read_elements(path.read_bytes(), path.name) for path in ORBITS.rglob("*.*")}
