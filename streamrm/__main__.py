@@ -1,3 +1,5 @@
+"""`python -m streamrm`."""
+
 from streamrm.cli.app import main
 
 if __name__ == "__main__":
