@@ -60,7 +60,7 @@ class _FileSource:
         self._unsettled = None
         if has_shrunk(self._good, elements):
             self.elements, what = with_lost(self._good, elements)
-            self.problem = f"{self.name}: {what}. Mend the file, or restart if it is meant so"
+            self.problem = f"{self.name}: {what}. Repair the file, or restart if it is meant so"
             return
         if gone := {each.norad_id for each in self.elements.sets} - {each.norad_id for each in elements.sets}:
             logger.warning(
