@@ -82,8 +82,9 @@ class Service(servers.Server):
         return [psutil.Process(self.pid), *self.workers()]
 
     def memory_bytes(self) -> int:
-        """Resident, with the workers'."""
-        return sum(process.memory_info().rss for process in self._processes())
+        """Resident, with the workers'. On Linux, less mapped files, whose pages the system drops at will."""
+        usage = [process.memory_info() for process in self._processes()]
+        return sum(used.rss - getattr(used, "shared", 0) for used in usage)
 
     def cpu_s(self) -> float:
         """With the workers'."""
